@@ -1,0 +1,1 @@
+"""Files, frames and formulas, turned into checked arrays."""

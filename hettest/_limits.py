@@ -1,0 +1,64 @@
+"""Limits of size, checked before anything large is allocated."""
+
+import os
+from dataclasses import dataclass
+
+from hettest.exceptions import InputError
+
+
+@dataclass(slots=True)
+class Limits:
+    """The largest jobs that hettest accepts.
+
+    Raise one by assignment, ``hettest.limits.levels = 5000``, or with an environment variable,
+    ``HETTEST_MAX_LEVELS=5000``, which wins.
+
+    Attributes
+    ----------
+    rows : int
+        Rows of a table or a design.
+    columns : int
+        Columns of a design, dummies included.
+    cells : int
+        Rows times columns of any one matrix.
+    levels : int
+        Levels of one categorical variable.
+    resamples : int
+        Permutations or bootstrap draws in one call.
+    quantiles : int
+        Values of tau in one grid.
+    unpacked_bytes : int
+        The unpacked size of a workbook or a saved result.
+    """
+
+    rows: int = 20_000_000
+    columns: int = 2_000
+    cells: int = 250_000_000
+    levels: int = 1_000
+    resamples: int = 1_000_000
+    quantiles: int = 100_000
+    unpacked_bytes: int = 1_000_000_000
+
+    def current(self, name: str) -> int:
+        """The limit in force, after the environment has had its say."""
+        variable = f"HETTEST_MAX_{name.upper()}"
+        text = os.environ.get(variable)
+        if not text:
+            return int(getattr(self, name))
+        try:
+            return int(float(text))
+        except (ValueError, OverflowError):
+            raise InputError(f"{variable} must be a number, not {text!r}.") from None
+
+    def check(self, name: str, size: int, subject: str, advice: str = "") -> None:
+        """Refuse when `subject`, such as "The design", has `size` of `name`, past the limit."""
+        limit = self.current(name)
+        if size > limit:
+            raise InputError(
+                f"{subject} has {size:,} {name.replace('_', ' ')}, past the limit of {limit:,}. "
+                f"{advice + ' ' if advice else ''}To raise the limit, set hettest.limits.{name} "
+                f"or the environment variable HETTEST_MAX_{name.upper()}."
+            )
+
+
+limits = Limits()

@@ -1,0 +1,1 @@
+"""Tests as objects, resampling, covariances, sparsity and limit laws."""
