@@ -1,7 +1,12 @@
 """Independent tasks on joblib, in order, with a progress bar for long work."""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+import time
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
+from contextvars import ContextVar
+from functools import partial
 from numbers import Integral
 from typing import Any, Literal, TypeVar
 
@@ -9,8 +14,12 @@ from hettest.exceptions import InputError
 
 T = TypeVar("T")
 Progress = bool | Literal["auto"]
+Task = tuple[Any, ...]
 
 _QUIET_SECONDS = 2.0
+
+# Where the running code is: outside any task, in a task of a serial run, or in a worker.
+_place: ContextVar[Literal["outside", "task", "worker"]] = ContextVar("place", default="outside")
 
 
 def run_tasks(
@@ -26,29 +35,28 @@ def run_tasks(
 ) -> Iterator[T]:
     """Yield ``function(*task, *shared)`` for each task, in order.
 
-    Large arrays belong in `shared`, each as an argument of its own: that is how joblib's Dask
-    backend knows to send them once. Ctrl-C is heard between tasks, so keep each well under a
-    second. `sizes` says how many units of the progress bar each task is worth.
+    Large data belong in `shared`, which goes to a cluster once. Ctrl-C is heard between tasks,
+    so keep each well under a second. `sizes` says how many units of the progress bar each task
+    is worth. A run inside a task shows no bar of its own, and inside a worker it is serial.
     """
     check_execution(n_jobs, progress)
-    from joblib import Parallel, delayed
-    from tqdm import tqdm
-
     sizes = [1] * len(tasks) if sizes is None else sizes
-    with tqdm(
-        total=sum(sizes),
-        desc=label,
-        unit="",
-        leave=False,
-        disable=progress is False or sys.stderr is None,
-        delay=_QUIET_SECONDS if progress == "auto" else 0,
-        mininterval=0.5,
-    ) as bar:
-        parallel = Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator", batch_size=1)
-        results = parallel(delayed(function)(*task, *shared) for task in tasks)
-        for result, size in zip(results, sizes, strict=True):
-            bar.update(size)
-            yield result
+    results = _dispatch(partial(_apply, function, shared), tasks, n_jobs, prefer)
+    shown = progress and sys.stderr is not None and _place.get() == "outside"
+    due = time.monotonic() + (_QUIET_SECONDS if progress == "auto" else 0)
+    bar, done, total = None, 0, sum(sizes)
+    try:
+        with closing(results):
+            for result, size in zip(results, sizes, strict=True):
+                done += size
+                if bar is not None:
+                    bar.update(size)
+                elif shown and time.monotonic() >= due:
+                    bar = _progress_bar(label, done, total)
+                yield result
+    finally:
+        if bar is not None:
+            bar.close()
 
 
 def check_execution(n_jobs: object, progress: object) -> None:
@@ -59,3 +67,94 @@ def check_execution(n_jobs: object, progress: object) -> None:
         )
     if progress not in (True, False, "auto"):
         raise InputError(f"progress must be True, False or 'auto', not {progress!r}.")
+
+
+def _progress_bar(label: str, done: int, total: int) -> Any:
+    from tqdm import tqdm
+
+    return tqdm(total=total, initial=done, desc=label, unit="", leave=False, mininterval=0.5)
+
+
+def _apply(function: Callable[..., T], shared: Task, task: Task, in_worker: bool) -> T:
+    token = _place.set("worker" if in_worker or _place.get() == "worker" else "task")
+    try:
+        return function(*task, *shared)
+    finally:
+        _place.reset(token)
+
+
+def _in_worker(task: Task, job: Callable[[Task, bool], T]) -> T:
+    from joblib import parallel_config
+
+    with parallel_config(backend="sequential"):  # for a task that calls joblib itself
+        return job(task, True)
+
+
+def _dispatch(
+    job: Callable[[Task, bool], T], tasks: Sequence[Task], n_jobs: int | None, prefer: str
+) -> Generator[T, None, None]:
+    """Run the tasks wherever `n_jobs` and joblib's active configuration say."""
+    if len(tasks) < 2 or not _has_workers(n_jobs):
+        yield from (job(task, False) for task in tasks)
+        return
+    from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
+
+    backend, _ = get_active_backend()
+    if type(backend).__name__ == "DaskDistributedBackend":
+        yield from _on_cluster(job, tasks, backend.client, backend.submit_kwargs)
+        return
+    # Copy-on-write maps are writable, so numba needs no second signature for them.
+    parallel = Parallel(n_jobs, prefer=prefer, return_as="generator", batch_size=1, mmap_mode="c")
+    yield from parallel(delayed(_in_worker)(task, job) for task in tasks)
+
+
+def _has_workers(n_jobs: int | None) -> bool:
+    if n_jobs == 1 or _place.get() == "worker":
+        return False
+    if n_jobs is None and "joblib" not in sys.modules:  # then nobody can have configured it
+        return False
+    from joblib import effective_n_jobs
+
+    return not _in_dask_task() and effective_n_jobs(n_jobs) > 1
+
+
+def _in_dask_task() -> bool:
+    """Whether the caller is itself a Dask task, which must not wait for other tasks."""
+    get_worker = getattr(sys.modules.get("distributed"), "get_worker", None)
+    try:
+        return get_worker is not None and get_worker() is not None
+    except ValueError:
+        return False
+
+
+def _on_cluster(
+    job: Callable[[Task, bool], T], tasks: Sequence[Task], client: Any, options: dict[str, Any]
+) -> Generator[T, None, None]:
+    """Run the tasks on the client of joblib's Dask backend.
+
+    The backend would scatter large arguments, and scattered data die with the worker that holds
+    them. Here they are the result of a task, which the scheduler can run again.
+    """
+    import cloudpickle
+
+    options = {**options, "pure": False}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        data = client.submit(cloudpickle.loads, cloudpickle.dumps(job), **options)
+    # As bytes, a task is opaque to Dask, which gives tuples and strings meanings of its own.
+    futures = client.map(_on_worker, [cloudpickle.dumps(t) for t in tasks], job=data, **options)
+    futures.reverse()
+    try:
+        while futures:
+            result = futures[-1].result()
+            futures.pop()
+            yield result
+    finally:
+        client.cancel([*futures, data])
+
+
+def _on_worker(task: bytes, job: Callable[[Task, bool], T]) -> T:
+    import cloudpickle
+
+    return _in_worker(cloudpickle.loads(task), job)
