@@ -1,0 +1,217 @@
+"""A checked matrix of regressors that knows its names and how to extend to new data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hettest._data.formula import Recipe
+from hettest._data.frames import as_frame, check_finite, from_polars, get_column, numeric_table
+from hettest._data.linalg import independent_columns, is_constant
+from hettest.exceptions import InputError
+from hettest.output.storage import Storable
+
+_ONES = -1
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Design(Storable):
+    """Regressors on complete rows.
+
+    Attributes
+    ----------
+    values : ndarray
+        The read-only matrix.
+    names, terms : tuple of str
+        For each column its name, and the formula's term that it belongs to.
+    categorical : tuple of bool
+        For each column, whether a categorical variable went into it.
+    recipe : Recipe or None
+        The formula, if there was one.
+    given, picks, named
+        The names of the columns as the user gave them; which of them each column is now (-1 for
+        a constant that was added); and whether the names are the user's own.
+    """
+
+    values: np.ndarray
+    names: tuple[str, ...]
+    terms: tuple[str, ...]
+    categorical: tuple[bool, ...]
+    given: tuple[str, ...]
+    picks: tuple[int, ...]
+    recipe: Recipe | None = None
+    named: bool = True
+
+    def __post_init__(self) -> None:
+        self.values.setflags(write=False)
+
+    @classmethod
+    def from_matrix(
+        cls, values: np.ndarray, names: Sequence[str] | None = None, prefix: str = "x"
+    ) -> "Design":
+        """Take over `values`. Bare columns are called ``x1``, ``x2`` and ``const``."""
+        labels = tuple(_default_names(values, prefix) if names is None else names)
+        for name in {name for name in labels if labels.count(name) > 1}:
+            raise InputError(f"Several regressors are named {name!r}: rename or drop them.")
+        width = len(labels)
+        return cls(
+            values=values,
+            names=labels,
+            terms=labels,
+            categorical=(False,) * width,
+            given=labels,
+            picks=tuple(range(width)),
+            named=names is not None,
+        )
+
+    @classmethod
+    def from_recipe(cls, recipe: Recipe, values: np.ndarray) -> "Design":
+        """Label the matrix that `recipe` built."""
+        info = recipe.info
+        terms = [t for t, where in info.term_slices.items() for _ in range(where.start, where.stop)]
+        kinds = [{info.factor_infos[factor].type for factor in term.factors} for term in terms]
+        return replace(
+            cls.from_matrix(values, info.column_names),
+            terms=tuple(term.name() for term in terms),
+            categorical=tuple("categorical" in kind for kind in kinds),
+            recipe=recipe,
+        )
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return len(self.names)
+
+    @cached_property
+    def constant(self) -> int | None:
+        """The position of the intercept, if a column is one."""
+        return _constant_position(self.values)
+
+    @cached_property
+    def slopes(self) -> "Design":
+        """What the columns add to a constant: no intercept, and never a full set of dummies."""
+        return self.select(independent_columns(self.values, constant=True).tolist())
+
+    @property
+    def spans_constant(self) -> bool:
+        """Whether this design of full rank has an intercept, or dummies that add up to one."""
+        return self.constant is not None or self.slopes.width < self.width
+
+    def select(self, positions: Sequence[int]) -> "Design":
+        """The design of some of the columns."""
+        return replace(
+            self,
+            values=np.take(self.values, np.array(positions, dtype=np.intp), axis=1),
+            names=tuple(self.names[j] for j in positions),
+            terms=tuple(self.terms[j] for j in positions),
+            categorical=tuple(self.categorical[j] for j in positions),
+            picks=tuple(self.picks[j] for j in positions),
+        )
+
+    def with_intercept(self) -> "Design":
+        """A column of ones, then `slopes`. It spans the columns and the constant."""
+        if self.constant == 0 and self.values[0, 0] == 1:
+            return self
+        slopes = self.slopes
+        name = "const" if self.recipe is None else "Intercept"
+        name += "_" * (name in slopes.names)
+        return replace(
+            self,
+            values=np.column_stack([np.ones(len(self.values)), slopes.values]),
+            names=(name, *slopes.names),
+            terms=(name, *slopes.terms),
+            categorical=(False, *slopes.categorical),
+            picks=(_ONES, *slopes.picks),
+        )
+
+    def new(self, exog: Any) -> tuple[np.ndarray, pd.Index]:
+        """These columns for new data, and its row labels. An incomplete row is all NaN."""
+        if self.recipe is None:
+            matrix, index = self._new_arrays(from_polars(exog))
+        else:
+            matrix, index = self.recipe.apply(exog)
+        matrix = np.column_stack([matrix, np.ones(len(matrix))])[:, list(self.picks)]
+        incomplete = np.isnan(matrix).any(axis=1)
+        matrix[incomplete] = np.nan
+        check_finite(matrix[~incomplete], self.names, index[~incomplete])
+        return matrix, index
+
+    def _new_arrays(self, exog: Any) -> tuple[np.ndarray, pd.Index]:
+        """The given columns for new data. The constant, and any unused column, may be left out."""
+        used = sorted(set(self.picks) - {_ONES})
+        constant = _ONES if self.constant is None else self.picks[self.constant]
+        varying = [j for j in used if j != constant]
+        if isinstance(exog, pd.Series) and {self.given[j] for j in varying} <= set(exog.index):
+            exog = exog.to_frame().T
+        if isinstance(exog, Mapping | pd.DataFrame):
+            exog = as_frame(exog, "exog").rename(columns=str)
+            if self.named or {self.given[j] for j in varying} <= set(exog.columns):
+                for j in varying:
+                    get_column(exog, self.given[j], "exog")
+                exog = exog[[self.given[j] for j in varying]]
+        table, _ = numeric_table([exog] if np.isscalar(exog) else exog, "exog")
+        is_row = np.ndim(exog) == 1 and len(self.given) > 1 and len(table) == len(self.given)
+        if is_row and len(varying) == 1:  # [1, 5] is one row with its constant; [2, 5] is two.
+            is_row = table[1 - varying[0], 0] == 1 if len(table) == 2 else False
+        if is_row or (np.ndim(exog) == 1 and 1 < len(varying) == len(table)):
+            table, exog = table.T, None
+        labelled = isinstance(exog, pd.Series | pd.DataFrame)
+        index = exog.index if labelled else pd.RangeIndex(len(table))
+        if table.shape[1] == len(self.given):
+            return table, index
+        if table.shape[1] != len(varying):
+            raise InputError(
+                f"exog has {table.shape[1]} columns, but the model has {len(self.given)}: "
+                f"{', '.join(self.given)}."
+            )
+        matrix = np.full((len(table), len(self.given)), 1.0)
+        if self.constant is not None:
+            matrix *= self.values[0, self.constant]
+        matrix[:, varying] = table
+        return matrix, index
+
+
+def _constant_position(values: np.ndarray) -> int | None:
+    if not len(values):
+        return None
+    candidates = np.flatnonzero(is_constant(values[:100]) & (values[0] != 0))
+    return next((int(j) for j in candidates if is_constant(values[:, j])), None)
+
+
+def _default_names(values: np.ndarray, prefix: str) -> list[str]:
+    constant = _constant_position(values)
+    names = [f"{prefix}{j + 1}" for j in range(values.shape[1] - (constant is not None))]
+    if constant is not None:
+        names.insert(constant, "const")
+    return names
+
+
+def check_full_rank(design: Design, role: str = "regressor") -> None:
+    """Refuse a design with a column that the others span, and name it."""
+    values, constant = design.values, design.constant
+    kept = set(independent_columns(values, constant=constant is not None).tolist())
+    dependent = [j for j in range(design.width) if j not in kept and j != constant]
+    if not dependent:
+        return
+    j = dependent[0]
+    name = design.names[j]
+    if is_constant(values[:, j]):
+        found = "is zero in every row" if values[0, j] == 0 else "is constant, like the intercept"
+        raise InputError(f"The {role} {name!r} {found}, so it is collinear. Drop it.")
+    earlier = [k for k in sorted(kept) if k < j]
+    block = values[:, [*earlier, j]] - (
+        values[:, [*earlier, j]].mean(0) if constant is not None else 0
+    )
+    block /= np.linalg.norm(block, axis=0)
+    weights = np.linalg.lstsq(block[:, :-1], block[:, -1], rcond=None)[0]
+    partners = [
+        repr(design.names[k]) for k, w in zip(earlier, weights, strict=True) if abs(w) > 1e-6
+    ]
+    shown = ", ".join(partners[:6]) + (", ..." if len(partners) > 6 else "")
+    raise InputError(
+        f"The {role} {name!r} is collinear with {shown or 'the intercept'}. Drop one of them; for "
+        "powers of a variable far from zero, centre it first."
+    )

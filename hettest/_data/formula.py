@@ -1,0 +1,265 @@
+"""One side of a formula, run by patsy on complete rows, and kept so that it can run again."""
+
+import builtins
+import inspect
+import math
+import pickle
+import unicodedata
+from collections import ChainMap
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from hettest._data import syntax
+from hettest._data.allowed import SHORTHANDS
+from hettest._data.frames import as_frame, common_index, from_polars, get_column, plain_column
+from hettest._limits import limits
+from hettest.exceptions import InputError
+from hettest.output.storage import Storable
+
+_ALWAYS = {
+    "np": np,
+    **SHORTHANDS,
+    **{n: getattr(patsy.builtins, n) for n in patsy.builtins.__all__},
+}
+_KEEP_NAN = patsy.NAAction(NA_types=[])
+
+
+def caller_namespace() -> Mapping[str, Any]:
+    """The variables of the nearest caller outside hettest."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "hettest":
+        frame = frame.f_back
+    return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def resolve(
+    names: syntax.Names, formula: str, frame: pd.DataFrame, namespace: Mapping[str, Any]
+) -> tuple[dict[str, pd.Series], dict[str, Any]]:
+    """Find each name: the columns that a formula reads, and the caller's other values."""
+    columns: dict[str, pd.Series] = {}
+    values: dict[str, Any] = {}
+    for name in names.variables:
+        if (label := _label(frame, name)) is not None:
+            columns[name] = get_column(frame, label)
+        elif name in namespace and name != "np" and name not in names.quoted:
+            value = from_polars(namespace[name])
+            if _is_column(value, len(frame)):
+                common_index({"The data": frame, f"The variable {name!r}": value})
+                columns[name] = pd.Series(getattr(value, "array", value), index=frame.index)
+            elif value is not _ALWAYS.get(name):
+                values[name] = value
+        elif name in names.quoted or not (name in _ALWAYS or hasattr(builtins, name)):
+            refuse_name(name, formula, frame)
+    for name in names.functions:
+        value = namespace.get(name)
+        is_scalar_twin = name in SHORTHANDS and value is getattr(math, name, None)
+        if callable(value) and value is not _ALWAYS.get(name) and not is_scalar_twin:
+            values[name] = value
+    return columns, values
+
+
+def refuse_name(name: str, formula: str, frame: pd.DataFrame) -> None:
+    """Say that `name` is no column, and what was probably meant."""
+    hint = syntax.syntax_hint(formula, frame.columns)
+    if hint.startswith("Write the column"):
+        raise InputError(f"{name!r} is not a column of the data. {hint}")
+    get_column(frame, name)
+
+
+def _label(frame: pd.DataFrame, name: str) -> Any:
+    """The frame's own label for a name, which Python's parser may have normalised."""
+    if name in frame.columns:
+        return name
+    same = (c for c in frame.columns if unicodedata.normalize("NFKC", str(c)) == name)
+    return next(same, None)
+
+
+def _is_column(value: Any, n: int) -> bool:
+    vector = isinstance(value, list | np.ndarray | pd.Series | pd.Categorical | pd.Index)
+    return vector and getattr(value, "ndim", 1) == 1 and len(value) == n
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe(Storable):
+    """A formula with its training columns. patsy's own description cannot be pickled or saved.
+
+    `values` are the caller's variables and functions that the formula names. A saved file holds
+    no code, so there it lists the functions as `omitted`.
+    """
+
+    formula: str
+    columns: pd.DataFrame
+    values: dict[str, Any] = field(default_factory=dict)
+    response: bool = False
+    omitted: tuple[str, ...] = ()
+
+    @property
+    def terms(self) -> list[patsy.Term]:
+        description = syntax.parse(self.formula)
+        return description.lhs_termlist if self.response else description.rhs_termlist
+
+    @cached_property
+    def info(self) -> patsy.DesignInfo:
+        """patsy's description, learnt from the training columns."""
+        codes = dict.fromkeys(factor.code for term in self.terms for factor in term.factors)
+        factors = {code: _Factor(code, self.response) for code in codes}
+        terms = [patsy.Term([factors[f.code] for f in term.factors]) for term in self.terms]
+        if any(len(term.factors) > 1 for term in terms):
+            # Naming the columns of a huge interaction would itself take minutes.
+            alone = self._learn([patsy.Term([factor]) for factor in factors.values()]).factor_infos
+            width = {f: i.num_columns or max(len(i.categories) - 1, 1) for f, i in alone.items()}
+            self._check_width(sum(math.prod(width[f] for f in term.factors) for term in terms))
+        info = self._learn(terms)
+        self._check_width(len(info.column_names))
+        return info
+
+    def build(self, columns: pd.DataFrame) -> np.ndarray:
+        """The matrix for complete rows of plain columns."""
+        info = self.info
+        if not info.factor_infos or columns.empty:
+            return np.ones((len(columns), len(info.column_names)))
+        with self._explained():
+            (matrix,) = patsy.build_design_matrices([info], _Data(columns), NA_action=_KEEP_NAN)
+        if len(matrix) != len(columns):
+            raise InputError(
+                f"The formula {self.formula!r} gives {len(matrix):,} rows for {len(columns):,} "
+                "rows of data. Put the variables that it uses into the data frame."
+            )
+        return np.asarray(matrix)
+
+    def apply(self, exog: Any) -> tuple[np.ndarray, pd.Index]:
+        """The matrix for new data, with a row of NaN where a value is missing."""
+        frame = self._new_frame(from_polars(exog))
+        given = {
+            name: get_column(frame, _label(frame, name) or name, "exog") for name in self.columns
+        }
+        complete = np.ones(len(frame), dtype=bool)
+        for column in given.values():
+            complete &= column.notna().to_numpy()
+        columns = pd.DataFrame(index=frame.index[complete])
+        for name, column in given.items():
+            numeric = self.columns[name].dtype.kind == "f"
+            plain = plain_column(column[complete], name, labels=not numeric)
+            if numeric and plain.dtype.kind not in "bf" and len(plain):
+                raise InputError(f"exog: {name!r} must be numeric, not {plain.iloc[0]!r}.")
+            columns[name] = (plain.astype(float) if numeric else plain).array
+        limits.check("cells", len(frame) * len(self.info.column_names), "The design")
+        matrix = np.full((len(frame), len(self.info.column_names)), np.nan)
+        matrix[complete] = self.build(columns)
+        return matrix, frame.index
+
+    def _new_frame(self, exog: Any) -> pd.DataFrame:
+        if isinstance(exog, pd.Series) and set(self.columns) <= set(exog.index):
+            return exog.to_frame().T.infer_objects()
+        if isinstance(exog, pd.DataFrame | Mapping) or self.columns.shape[1] != 1:
+            return as_frame(exog, "exog")
+        if np.ndim(exog) == 2 and np.shape(exog)[1] == 1:
+            exog = np.asarray(exog)[:, 0]
+        return as_frame({self.columns.columns[0]: exog}, "exog")
+
+    def _learn(self, terms: list[patsy.Term]) -> patsy.DesignInfo:
+        environment = patsy.EvalEnvironment([self.values, _ALWAYS])
+        with self._explained():
+            return patsy.design_matrix_builders(
+                [terms], lambda: iter([_Data(self.columns)]), environment, NA_action=_KEEP_NAN
+            )[0]
+
+    def _check_width(self, width: int) -> None:
+        advice = "Use fewer categories or interactions."
+        limits.check("columns", width, "The design", advice)
+        limits.check("cells", width * len(self.columns), "The design", advice)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # A formula runs the user's code, which may raise anything.
+            cause = error.message if isinstance(error, patsy.PatsyError) else error
+            hint = syntax.syntax_hint(self.formula, ())
+            raise InputError(f"Cannot run the formula {self.formula!r}: {cause}. {hint}") from error
+
+    def _state(self) -> dict[str, Any]:
+        data = {name: value for name, value in self.values.items() if _is_data(value)}
+        omitted = tuple(name for name in self.values if name not in data)
+        return super()._state() | {"values": data, "omitted": omitted}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle  # It carries the user's own functions into a fresh process.
+
+        values = cloudpickle.dumps(self.values)
+        return _unpickle, (self.formula, self.columns, values, self.response)
+
+
+def _unpickle(formula: str, columns: pd.DataFrame, values: bytes, response: bool) -> Recipe:
+    return Recipe(formula, columns, pickle.loads(values), response)
+
+
+def _is_data(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_data, value))
+    if isinstance(value, dict):
+        return _is_data(list(value.items()))
+    return value is None or isinstance(value, int | float | str | np.generic | np.ndarray)
+
+
+class _Data(dict[str, pd.Series]):
+    """Columns by name, under an index that cannot misalign."""
+
+    def __init__(self, columns: pd.DataFrame) -> None:
+        super().__init__(columns.reset_index(drop=True).items())
+
+
+class _Factor(patsy.EvalFactor):
+    """A factor whose levels are counted before patsy allocates a dummy for each."""
+
+    def __init__(self, code: str, response: bool) -> None:
+        super().__init__(code)
+        self.response = response
+        self.levels: list[Any] | None = None
+
+    def eval(self, memorize_state: Any, data: Any) -> Any:
+        value = super().eval(memorize_state, data)
+        boxed = hasattr(value, "contrast")  # What C() returns
+        inner = value.data if boxed else value
+        kind = getattr(getattr(inner, "dtype", None), "kind", "f")
+        if kind == "b" and self.response:
+            return np.asarray(inner, dtype=float)
+        if kind in "mM" and not boxed:
+            raise InputError(
+                f"{self.code!r} holds dates or durations. Convert it to a number, such as days "
+                "since the start."
+            )
+        if not boxed and kind in "biuf":
+            return value
+        if self.response:
+            raise InputError(f"The response {self.code!r} must be numeric, not text or categories.")
+        categories = self._categories(pd.Series(inner), value.levels if boxed else None)
+        if boxed:
+            value.data, value.levels = np.asarray(categories, dtype=object), self.levels
+        return value if boxed else categories
+
+    def _categories(self, values: pd.Series, stated: Iterable[Any] | None) -> pd.Categorical:
+        if self.levels is None:
+            advice = "It looks like an ID or a number, which should not become dummies."
+            limits.check("levels", values.nunique(), f"The category {self.code!r}", advice)
+            found = pd.Categorical(values).remove_unused_categories().categories
+            self.levels = list(found if stated is None else stated)
+        codes = pd.Index(self.levels, dtype=object).get_indexer(values.astype(object))
+        if (codes < 0).any():
+            known = ", ".join(map(repr, self.levels[:12]))
+            raise InputError(
+                f"{self.code!r} has the level {values.tolist()[np.argmin(codes)]!r}, which the fit "
+                f"did not see. Its levels are {known}{', ...' if len(self.levels) > 12 else '.'}"
+            )
+        return pd.Categorical.from_codes(codes, pd.Index(self.levels, dtype=object))

@@ -1,0 +1,158 @@
+"""What a formula says, read without running any of it."""
+
+import ast
+import keyword
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from patsy import ModelDesc, PatsyError
+from patsy.parse_formula import parse_formula
+
+from hettest.exceptions import InputError, doubt
+
+_MOST_TERMS = 100_000
+_STRING_OR_BACKTICKS = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|`([^`]*)`""")
+
+
+@dataclass
+class Names:
+    """The names in a formula, by the part that they play."""
+
+    variables: dict[str, None] = field(default_factory=dict)
+    functions: dict[str, None] = field(default_factory=dict)
+    labels: set[str] = field(default_factory=set)  # Variables that C() makes categorical
+    quoted: set[str] = field(default_factory=set)  # Variables named in Q()
+    methods: set[str] = field(default_factory=set)
+
+
+def expand_backticks(formula: str) -> str:
+    """Write each name in backticks as the ``Q()`` call that patsy understands."""
+
+    def expand(match: re.Match[str]) -> str:
+        return match[1] or f"Q({match[2]!r})"
+
+    return _STRING_OR_BACKTICKS.sub(expand, formula)
+
+
+def parse(formula: str, columns: Iterable[Any] = ()) -> ModelDesc:
+    """The terms of a formula. `columns` serve only to word an error."""
+    try:
+        tree = parse_formula(expand_backticks(formula))
+        if _count_terms(tree) > _MOST_TERMS:
+            raise InputError(f"The formula {formula!r} expands to over {_MOST_TERMS:,} terms.")
+        description = ModelDesc.from_formula(tree)
+        for code in factor_codes(description):
+            ast.parse(code, mode="eval")
+    except InputError:
+        raise
+    except Exception as error:  # Python's tokenizer and patsy each have several kinds.
+        cause = error.message if isinstance(error, PatsyError) else "invalid syntax"
+        raise InputError(
+            f"Cannot read the formula {formula!r}: {cause}. {syntax_hint(formula, columns)}"
+        ) from None
+    return description
+
+
+def syntax_hint(formula: str, columns: Iterable[Any]) -> str:
+    """The likeliest way out of a formula that does not read or does not run."""
+    bare = _STRING_OR_BACKTICKS.sub("", formula)
+    for column in sorted(map(str, columns), key=len, reverse=True):
+        if as_term(column) != column and re.search(rf"(?<!\w){re.escape(column)}(?!\w)", bare):
+            return f'Write the column {column!r} as Q("{column}") or in backticks, `{column}`.'
+    if "^" in bare:
+        return "For a power, write I(x**2), not x^2."
+    if re.search(r"[~+]\s*\.\s*($|[-+])", bare):
+        return "A dot does not stand for the other columns: list them."
+    return 'A formula looks like "y ~ x + np.log(z) + C(group)".'
+
+
+def as_term(column: str) -> str:
+    """A column's name as a formula must spell it."""
+
+    return column if column.isidentifier() and not keyword.iskeyword(column) else f"Q({column!r})"
+
+
+def factor_codes(description: ModelDesc) -> list[str]:
+    """The Python expressions in a formula, once each."""
+    terms = description.lhs_termlist + description.rhs_termlist
+    return list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
+
+
+def names_in(codes: Iterable[str]) -> Names:
+    """The names that the expressions use."""
+    names = Names()
+
+    def visit(node: ast.AST) -> None:
+        variable = _variable(node)
+        if variable is not None:
+            names.variables[variable] = None
+            if isinstance(node, ast.Call):
+                names.quoted.add(variable)
+            return
+        children = list(ast.iter_child_nodes(node))
+        if isinstance(node, ast.Attribute):
+            names.methods.add(node.attr)
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            names.functions[node.func.id] = None
+            children.remove(node.func)
+            if node.func.id == "C" and node.args and (label := _variable(node.args[0])):
+                names.labels.add(label)
+        for child in children:
+            visit(child)
+        if isinstance(node, ast.arg):
+            bound.add(node.arg)
+        elif isinstance(node, ast.comprehension):
+            bound.update(n.id for n in ast.walk(node.target) if isinstance(n, ast.Name))
+
+    bound: set[str] = set()
+    for code in codes:
+        visit(ast.parse(code, mode="eval"))
+    names.variables = {name: None for name in names.variables if name not in bound}
+    return names
+
+
+def bare_variable(code: str) -> str | None:
+    """The column that an expression consists of, if it is no more than that."""
+    return _variable(ast.parse(code, mode="eval").body)
+
+
+def _variable(node: ast.AST) -> str | None:
+    match node:
+        case ast.Name(id=name):
+            return name
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))], keywords=[]):
+            return name
+    return None
+
+
+def _count_terms(node: Any) -> int:
+    """An upper bound on the terms that a parse tree expands to."""
+    counts = [_count_terms(child) for child in node.args]
+    if len(counts) < 2:
+        return counts[0] if counts else 1
+    left, right = counts
+    if node.type == "**" and node.args[1].type in ("ONE", "NUMBER") and left <= _MOST_TERMS:
+        power = min(int(float(node.args[1].token.extra)), left, 30)
+        return sum(math.comb(left, k) for k in range(1, power + 1))
+    return {"*": left + right + left * right, ":": left * right}.get(node.type, left + right)
+
+
+def idle_powers(formula: str) -> list[str]:
+    """Warn of each ``age**2``, which patsy reads as plain ``age``, and return the notes."""
+    notes = []
+    pending = [parse_formula(expand_backticks(formula))]
+    while pending:
+        node = pending.pop()
+        pending += node.args
+        if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
+            base, power = (child.token.extra for child in node.args)
+            notes.append(
+                doubt(
+                    f"In a formula {base}**{power} means {base} alone. "
+                    f"For the power, write I({base}**{power})."
+                )
+            )
+    return notes

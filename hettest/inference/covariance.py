@@ -1,0 +1,74 @@
+"""Sandwiches, clusters and the weighted bootstrap, for estimators built on regression quantiles."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hettest._data.linalg import independent_columns, inverse_gram
+from hettest._data.model_data import ModelData
+from hettest._solvers.quantile import QuantileSolver
+from hettest.exceptions import InputError, doubt
+from hettest.inference.resampling import Resampler
+
+_FEW_CLUSTERS = 20
+
+
+def quantile_influence(x: np.ndarray, density: np.ndarray) -> np.ndarray | None:
+    """The rows of X H^-1, with H = X' diag(density) X; None where H is singular.
+
+    A regression quantile's error is the sum of these rows, each times its tau - 1(u < 0).
+    """
+    if len(independent_columns(x[density > 1e-12 * density.max()])) < x.shape[1]:
+        return None
+    return x @ inverse_gram(x, density)
+
+
+def cluster_codes(data: ModelData, cov_type: str, groups: Any) -> np.ndarray | None:
+    """Each row's cluster as a number from 0, if `cov_type` is "cluster"."""
+    if cov_type != "cluster":
+        if groups is not None:
+            raise InputError(f"groups needs cov_type='cluster', not {cov_type!r}.")
+        return None
+    if groups is None:
+        raise InputError(
+            "cov_type='cluster' needs groups=: a column's name, or a label for each row."
+        )
+    codes, labels = pd.factorize(data.column(groups, "groups"))
+    if len(labels) < 2:
+        raise InputError("groups has only one cluster; clustered errors need at least two.")
+    return codes
+
+
+def cluster_covariance(errors: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, int, list[str]]:
+    """The covariance of the sum of the rows of `errors`, its degrees of freedom, and notes."""
+    count = int(codes.max()) + 1
+    sums = np.column_stack([np.bincount(codes, column, count) for column in errors.T])
+    notes = [f"Standard errors allow any dependence within each of {count:,} clusters."]
+    if count < _FEW_CLUSTERS:
+        notes = [doubt(f"With only {count} clusters, the standard errors may be too small.")]
+    return sums.T @ sums * count / (count - 1), count - 1, notes
+
+
+def bootstrap_covariance(
+    solver: QuantileSolver, y: np.ndarray, taus: np.ndarray, shares: np.ndarray, draws: Resampler
+) -> np.ndarray:
+    """The covariance of sum(shares * b(taus)), from fits with exponential weights on the rows.
+
+    Unlike rows drawn with replacement, such weights (Jin, Ying and Wei 2001) never lose a rare
+    dummy.
+    """
+    cells = len(y) * (10 + len(taus) / 4)
+    estimates = draws.run(_weighted_fits, solver, y, taus, shares, cells=cells, label="Bootstrap")
+    return np.atleast_2d(np.cov(estimates, rowvar=False))
+
+
+def _weighted_fits(
+    rng: np.random.Generator,
+    count: int,
+    solver: QuantileSolver,
+    y: np.ndarray,
+    taus: np.ndarray,
+    shares: np.ndarray,
+) -> np.ndarray:
+    return shares @ solver.paths(y, taus, rng.standard_exponential((count, len(y))))

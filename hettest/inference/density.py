@@ -1,0 +1,30 @@
+"""Kernel densities and robust spreads."""
+
+import numpy as np
+
+from hettest.inference.laws import NORMAL
+
+
+def robust_spread(values: np.ndarray, normal_iqr: float = 1.349) -> np.ndarray:
+    """min(sd, IQR / `normal_iqr`) along the first axis; the sd alone where the IQR is zero."""
+    sd = values.std(axis=0, ddof=1)
+    low, high = np.quantile(values, [0.25, 0.75], axis=0)
+    return np.where(high > low, np.minimum(sd, (high - low) / normal_iqr), sd)
+
+
+def silverman_bandwidth(
+    sample: np.ndarray, factor: float = 0.9, normal_iqr: float = 1.349
+) -> float:
+    """Silverman's (1986) rule of thumb."""
+    return float(factor * robust_spread(sample, normal_iqr) * sample.size**-0.2)
+
+
+def kernel_density(sample: np.ndarray, points: np.ndarray, bandwidth: float) -> np.ndarray:
+    """The Gaussian kernel density of `sample` at `points`, in memory that is linear in each."""
+    points = np.asarray(points, dtype=float)
+    flat, step = points.ravel(), max(1, 1_000_000 // sample.size)
+    values = np.empty(flat.size)
+    for at in range(0, flat.size, step):
+        distances = (flat[at : at + step, None] - sample) / bandwidth
+        values[at : at + step] = NORMAL.pdf(distances).mean(axis=1)
+    return values.reshape(points.shape) / bandwidth

@@ -1,0 +1,210 @@
+"""The one object that every test returns."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from hettest._data.checks import check_probability
+from hettest.exceptions import InputError, doubt
+from hettest.inference.laws import LEVELS, Law
+from hettest.inference.resampling import upper_critical_value, upper_pvalue
+from hettest.output.storage import Storable
+from hettest.output.summary import Facts, Section, Summary, Table, format_pvalue
+from hettest.output.to_json import jsonable
+
+Tail = Literal["upper", "lower", "both"]
+DegreesOfFreedom = int | tuple[int, int] | None
+
+# The tail that each `alternative=` of a signed statistic looks in.
+TAILS: dict[str, Tail] = {"two-sided": "both", "greater": "upper", "less": "lower"}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class HypothesisTest(Storable):
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+        A resampled p-value is (1 + count) / (1 + draws). A two-sided one is twice the smaller tail.
+    df : int, pair of int, or None
+        The degrees of freedom; a pair for an F test.
+    name, null : str
+        Which test, on which regressors, and its null hypothesis in words.
+    method, law : str
+        How the statistic was calibrated, such as ``"permutation"``, and the law that this gave,
+        such as ``"999 permutations"``.
+    tail : {"upper", "lower", "both"}
+        Where the test rejects.
+    notes : tuple of str
+        What the reader should know.
+    details : tuple
+        Tables that belong to the test, such as its auxiliary regression.
+    """
+
+    statistic: float
+    pvalue: float
+    name: str
+    null: str
+    method: str
+    law: str
+    bounds: tuple[tuple[float, float], ...]
+    df: DegreesOfFreedom = None
+    tail: Tail = "upper"
+    notes: tuple[str, ...] = ()
+    details: tuple[Section, ...] = field(default=(), compare=False)
+
+    @classmethod
+    def from_law(
+        cls,
+        statistic: float,
+        law: Law,
+        *,
+        name: str,
+        null: str,
+        method: str = "asymptotic",
+        df: DegreesOfFreedom = None,
+        tail: Tail = "upper",
+        notes: Iterable[str] = (),
+        details: Iterable[Section] = (),
+    ) -> "HypothesisTest":
+        """Refer a statistic to a continuous law."""
+        _check_defined(name, statistic)
+        return cls(
+            statistic=float(statistic),
+            pvalue=_tail_pvalue(tail, float(law.cdf(statistic)), float(law.sf(statistic))),
+            bounds=_bounds(tail, law.ppf, law.isf),
+            law=law.name,
+            name=name,
+            null=null,
+            method=method,
+            df=df,
+            tail=tail,
+            notes=tuple(notes),
+            details=tuple(details),
+        )
+
+    @classmethod
+    def from_draws(
+        cls,
+        statistic: float,
+        draws: np.ndarray,
+        *,
+        name: str,
+        null: str,
+        method: str = "permutation",
+        law: str | None = None,
+        df: DegreesOfFreedom = None,
+        tail: Tail = "upper",
+        notes: Iterable[str] = (),
+        details: Iterable[Section] = (),
+    ) -> "HypothesisTest":
+        """Refer a statistic to its replicates under the null."""
+        _check_defined(name, statistic)
+        if np.isnan(draws).any():
+            raise InputError(
+                f"{name}: the statistic is undefined on some resamples, so the data are too few "
+                "or too heavily tied for this test."
+            )
+        notes = tuple(notes)
+        if draws.size < (39 if tail == "both" else 19):
+            notes += (doubt(f"{draws.size} resamples can never reject at 5%: raise n_resamples."),)
+        unit = "permutations" if method == "permutation" else f"{method} draws"
+        return cls(
+            statistic=float(statistic),
+            pvalue=_tail_pvalue(
+                tail, upper_pvalue(-statistic, -draws), upper_pvalue(statistic, draws)
+            ),
+            bounds=_bounds(
+                tail,
+                lambda alpha: -upper_critical_value(-draws, alpha),
+                lambda alpha: upper_critical_value(draws, alpha),
+            ),
+            law=law or f"{draws.size:,} {unit}",
+            name=name,
+            null=null,
+            method=method,
+            df=df,
+            tail=tail,
+            notes=notes,
+            details=tuple(details),
+        )
+
+    @property
+    def critical_values(self) -> pd.DataFrame:
+        """The test rejects outside ``lower`` and ``upper``, by the law that gave the p-value."""
+        index = pd.Index(LEVELS, name="level")
+        return pd.DataFrame(list(self.bounds), index=index, columns=["lower", "upper"])
+
+    def reject(self, alpha: float = 0.05) -> bool:
+        """Whether the null is rejected at level `alpha`."""
+        return bool(self.pvalue <= check_probability("alpha", alpha))
+
+    def sections(self, alpha: float = 0.05) -> list[Section]:
+        """The test's part of a summary."""
+        decision = "reject" if self.reject(alpha) else "do not reject"
+        facts: list[tuple[str, Any]] = [("Null", self.null), ("Statistic", self.statistic)]
+        if self.df is not None:
+            facts.append(("Degrees of freedom", str(self.df).strip("()")))
+        facts += [
+            ("p-value", self.pvalue),
+            ("Method", f"{self.method}: {self.law}"),
+            (f"At the {100 * alpha:g}% level", f"{decision} the null"),
+        ]
+        sides = ["lower", "upper"] if self.tail == "both" else [self.tail]
+        bounds = self.critical_values[sides].T.rename_axis(columns=None)
+        title = f"Critical values ({self.law})"
+        return [Facts(self.name, tuple(facts)), Table.of_levels(title, bounds), *self.details]
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The test as a table."""
+        facts, *rest = self.sections(alpha)
+        assert isinstance(facts, Facts)
+        return Summary(self.name, (Facts("", facts.items), *rest), self.notes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as strict JSON values. An unused critical value is None."""
+        names = ("name", "null", "statistic", "pvalue", "df", "tail", "method", "law", "notes")
+        bounds = {
+            f"{level:.2f}": {"lower": lower, "upper": upper}
+            for level, (lower, upper) in zip(LEVELS, self.bounds, strict=True)
+        }
+        return jsonable({name: getattr(self, name) for name in names} | {"critical_values": bounds})
+
+    def __str__(self) -> str:
+        return str(self.summary())
+
+    def __repr__(self) -> str:
+        return (
+            f"<{self.name}: statistic={self.statistic:.4g}, "
+            f"pvalue={format_pvalue(self.pvalue)} ({self.law})>"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def _check_defined(name: str, statistic: float) -> None:
+    if not np.isfinite(statistic):
+        raise InputError(
+            f"{name}: the statistic is undefined on these data. They are too few, too heavily "
+            "tied, or fitted exactly."
+        )
+
+
+def _tail_pvalue(tail: Tail, lower: float, upper: float) -> float:
+    return {"upper": upper, "lower": lower, "both": min(1.0, 2 * min(lower, upper))}[tail]
+
+
+def _bounds(tail: Tail, lower: Any, upper: Any) -> tuple[tuple[float, float], ...]:
+    share = 0.5 if tail == "both" else 1.0
+    return tuple(
+        (
+            -np.inf if tail == "upper" else float(lower(share * level)),
+            np.inf if tail == "lower" else float(upper(share * level)),
+        )
+        for level in LEVELS
+    )

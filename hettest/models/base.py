@@ -1,0 +1,212 @@
+"""What every model and every result has in common."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from hettest._data import model_data
+from hettest._data.checks import check_choice, check_probability
+from hettest._data.model_data import Missing, ModelData
+from hettest.exceptions import InputError
+from hettest.inference.critical import critical_values
+from hettest.inference.hypothesis import HypothesisTest
+from hettest.output import storage
+from hettest.output.atomic import PathLike
+from hettest.output.storage import Storable
+from hettest.output.summary import Facts, Section, Summary, Table, Text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+M = TypeVar("M", bound="Model")
+
+_LAW_TITLES = {"bessel": "Bessel sup-Q^2", "chi2": "chi-square", "normal": "standard normal"}
+
+
+class Model(Storable):
+    """Checked data and the options that define a model. Subclasses add ``fit``.
+
+    Both entries end in `_setup`, which is also how a saved model comes back. A subclass with
+    options takes them there as keywords and returns them from `_options`.
+    """
+
+    data: ModelData
+
+    def __init__(self, endog: Any, exog: Any, *, missing: Missing = "raise") -> None:
+        self._setup(model_data.from_arrays(endog, exog, missing=missing))
+
+    @classmethod
+    def from_formula(cls: type[M], formula: str, data: Any, *, missing: Missing = "drop") -> M:
+        """Build the model from a patsy formula.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ x + C(g)"``. Put an awkward column name in backticks or in ``Q()``.
+        data : DataFrame or dict
+            A pandas or polars frame, or a dict of columns.
+        missing : {"drop", "raise"}
+            What to do with incomplete rows.
+        """
+        return cls._from_data(model_data.from_formula(formula, data, missing=missing))
+
+    @classmethod
+    def _from_data(cls: type[M], data: ModelData, **options: Any) -> M:
+        model = cls.__new__(cls)
+        model._setup(data, **options)
+        return model
+
+    def _setup(self, data: ModelData) -> None:
+        if not data.x.width:
+            raise InputError("exog has no columns: the model needs a regressor or an intercept.")
+        model_data.check_regression(data)
+        self.data = data
+
+    def _options(self) -> dict[str, Any]:
+        return {}
+
+    def _state(self) -> dict[str, Any]:
+        return {"data": self.data, **self._options()}
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any]) -> Any:
+        return cls._from_data(**state)
+
+    @property
+    def endog(self) -> np.ndarray:
+        """The response on the complete rows."""
+        return self.data.y
+
+    @property
+    def exog(self) -> np.ndarray:
+        """The regressors on the complete rows."""
+        return self.data.x.values
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the response."""
+        return self.data.y_name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the coefficients."""
+        return list(self.data.x.names)
+
+    def __repr__(self) -> str:
+        subject = self.data.formula or self.endog_names
+        return f"<{type(self).__name__}: {subject}, {len(self.endog):,} rows>"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Results(Storable):
+    """A fitted model. Fields hold read-only arrays; properties label them, as new pandas objects.
+
+    Attributes
+    ----------
+    model : Model
+        The model that was fitted.
+    notes : tuple of str
+        What the reader of the estimates should know.
+    """
+
+    model: Model
+    notes: tuple[str, ...] = ()
+
+    _title: ClassVar[str]
+    _reference_law: ClassVar[str] = "chi2"
+    # The kinds of plot, the default first. Each has a method ``_plot_<kind>(ax)``.
+    plot_kinds: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            if isinstance(value := getattr(self, field.name), np.ndarray):
+                value.setflags(write=False)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return len(self.model.endog)
+
+    def test_heteroskedasticity(self) -> HypothesisTest:
+        """The model's test of constant spread."""
+        raise NotImplementedError
+
+    def critical_values(self, law: str | None = None) -> pd.DataFrame:
+        """A reference table, with columns 0.10, 0.05 and 0.01.
+
+        A test's own ``critical_values`` come from the law that gave its p-value, which may differ.
+
+        Parameters
+        ----------
+        law : {"bessel", "chi2", "normal"}, optional
+            The default is the law that the model's paper uses.
+        """
+        law = check_choice("law", self._reference_law if law is None else law, _LAW_TITLES)
+        return critical_values(law) if law == "normal" else critical_values(law, df=[self._test_df])
+
+    def summary(self, alpha: float = 0.05, *, test: HypothesisTest | bool = True) -> Summary:
+        """The estimates and the test of constant spread.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of the intervals and of the decision.
+        test : HypothesisTest or bool
+            A test to show instead of the default one, or False for none.
+        """
+        alpha = check_probability("alpha", alpha)
+        data = self.model.data
+        rows = f"{self.nobs:,}"
+        if data.n_dropped:
+            rows += f" ({data.n_dropped:,} dropped for missing values)"
+        subject = ("Formula", data.formula) if data.formula else ("Response", data.y_name)
+        sections = [
+            Facts("", (subject, ("Observations", rows), *self._facts())),
+            *self._tables(alpha),
+        ]
+        notes = data.notes + self.notes
+        if test is True:
+            try:
+                test = self.test_heteroskedasticity()
+            except InputError as error:
+                sections.append(Text("Heteroskedasticity test", (f"Not run. {error}",)))
+        if isinstance(test, HypothesisTest):
+            title = f"For reference: critical values of the {_LAW_TITLES[self._reference_law]} law"
+            sections += [*test.sections(alpha), Table.of_levels(title, self.critical_values())]
+            notes += test.notes
+        return Summary(self._title, tuple(sections), notes)
+
+    def plot(self, kind: str | None = None, ax: Any = None) -> "Figure":
+        """Draw one of `plot_kinds`, on `ax` if it is given, and return the matplotlib Figure."""
+        kind = check_choice("kind", self.plot_kinds[0] if kind is None else kind, self.plot_kinds)
+        return getattr(self, f"_plot_{kind.replace('-', '_')}")(ax)
+
+    def save(self, path: PathLike) -> None:
+        """Write a versioned, data-only file that `hettest.load` opens. It holds the data too."""
+        storage.write(path, self)
+
+    @property
+    def _test_df(self) -> int:
+        """The number of restrictions in the default test."""
+        return max(self.model.data.x.slopes.width, 1)
+
+    def _facts(self) -> Iterable[tuple[str, Any]]:
+        """The summary's opening lines, after the formula and the number of rows."""
+        return ()
+
+    def _tables(self, alpha: float) -> Iterable[Section]:
+        """The summary's estimates."""
+        return ()
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {repr(self.model)[1:-1]}; see .summary()>"
+
+
+def interval_frame(
+    mean: np.ndarray, lower: np.ndarray, upper: np.ndarray, index: pd.Index
+) -> pd.DataFrame:
+    """What ``predict_interval`` returns."""
+    return pd.DataFrame({"mean": mean, "lower": lower, "upper": upper}, index=index)

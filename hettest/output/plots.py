@@ -1,0 +1,86 @@
+"""The pieces that every figure is made of. Labels pass through `plot_label`."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hettest.exceptions import InputError
+from hettest.output.escape import plot_label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+ESTIMATE, REFERENCE, SECOND, DATA = "#0072B2", "#D55E00", "#009E73", "#8A8A8A"
+
+_MOST_POINTS = 5_000
+
+
+def panels(ax: Any, count: int = 1, columns: int | None = None) -> tuple["Figure", list["Axes"]]:
+    """A figure with `count` axes: the caller's `ax` (one Axes or several), or new ones.
+
+    With a single Axes and several panels, fewer axes come back than were asked for: draw the
+    panels in order of importance.
+    """
+    from matplotlib.axes import Axes
+
+    if ax is not None:
+        given = list(np.ravel(np.asarray(ax, dtype=object)))
+        if not given or not all(isinstance(each, Axes) for each in given):
+            raise InputError(f"ax must be a matplotlib Axes or several, not {type(ax).__name__}.")
+        return given[0].figure.figure, given[:count]
+
+    import matplotlib.pyplot as plt
+
+    columns = columns or (2 if count == 4 else min(count, 3))
+    rows = math.ceil(count / columns)
+    size = (6.4, 4.2) if count == 1 else (4.2 * columns, 3.3 * rows)
+    figure = plt.figure(figsize=size, layout="constrained")
+    axes = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    for each in axes:
+        each.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def label(ax: "Axes", *, title: object = "", x: object = "", y: object = "") -> None:
+    """Name the axes, and add a legend if anything drawn has a label."""
+    ax.set(title=plot_label(title), xlabel=plot_label(x), ylabel=plot_label(y))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize="small")
+
+
+def scatter(ax: "Axes", x: np.ndarray, y: np.ndarray) -> None:
+    """The data behind an estimate; evenly thinned where there are too many points to see."""
+    step = math.ceil(len(x) / _MOST_POINTS)
+    ax.plot(x[::step], y[::step], "o", ms=3, mew=0, color=DATA, alpha=0.55, zorder=1)
+
+
+def curve(
+    ax: "Axes",
+    x: Any,
+    y: Any,
+    band: tuple[Any, Any] | None = None,
+    *,
+    name: str | None = None,
+    band_name: str | None = None,
+) -> None:
+    """An estimate, with its band if it has one."""
+    ax.plot(x, y, color=ESTIMATE, lw=1.6, label=name and plot_label(name), zorder=3)
+    if band is not None:
+        ax.fill_between(x, *band, color=ESTIMATE, alpha=0.2, lw=0, label=band_name, zorder=2)
+
+
+def reference_line(ax: "Axes", y: float, name: str | None = None) -> None:
+    """A critical value or a null value to compare with."""
+    if np.isfinite(y):
+        ax.axhline(y, color=REFERENCE, lw=1.2, ls="--", label=name and plot_label(name))
+
+
+def density(ax: "Axes", grid: np.ndarray, values: np.ndarray) -> None:
+    """The density of standardised errors, beside the standard normal."""
+    curve(ax, grid, values, name="estimate")
+    normal = np.exp(-0.5 * grid**2) / np.sqrt(2 * np.pi)
+    ax.plot(grid, normal, color=REFERENCE, lw=1.2, ls="--", label="standard normal")
+    label(ax, title="Error density", x="standardised error", y="density")

@@ -1,0 +1,237 @@
+"""A summary: facts, tables and sentences, as text, HTML, LaTeX or CSV."""
+
+import csv
+import html
+import io
+import math
+import textwrap
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import pandas as pd
+
+from hettest.output import escape
+from hettest.output.storage import Storable
+
+WIDTH = 78
+_Rows = list[list[str]]
+_Format = Callable[[str, Any], str]
+
+
+def format_number(value: float) -> str:
+    """At least four significant digits, whatever the units."""
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else str(value)
+    size = abs(value)
+    if size == 0:
+        return "0"
+    if not 1e-3 <= size < 1e8:
+        return f"{value:.3e}"
+    decimals = 1 if size >= 1e4 else max(4, 3 - math.floor(math.log10(size)))
+    return f"{value:.{decimals}f}"
+
+
+def format_pvalue(value: float) -> str:
+    """Four decimals, and never a bare zero."""
+    if math.isnan(value):
+        return ""
+    if value >= 1e-4:
+        return f"{value:.4f}"
+    return f"{value:.1e}" if value > 1e-300 else "<1e-300"
+
+
+def _display(label: str, value: Any) -> str:
+    if value is None or value is pd.NA:
+        return ""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return escape.one_line(value)
+    if isinstance(value, Integral):
+        return str(value)
+    is_pvalue = label.startswith("P>") or "pvalue" in label.replace("-", "")
+    return format_pvalue(float(value)) if is_pvalue else format_number(float(value))
+
+
+def _spreadsheet(label: str, value: Any) -> str:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else repr(float(value)).replace("-inf", "'-inf")
+    return str(value) if isinstance(value, Integral) else escape.spreadsheet(_display(label, value))
+
+
+@dataclass(frozen=True)
+class Facts(Storable):
+    """Labelled values, one on each line."""
+
+    title: str
+    items: tuple[tuple[str, Any], ...]
+
+    def rows(self, cell: _Format) -> _Rows:
+        return [[cell("", label), cell(label, value)] for label, value in self.items]
+
+
+@dataclass(frozen=True, eq=False)
+class Table(Storable):
+    """A frame under a title. A column named like a p-value is printed as one."""
+
+    title: str
+    frame: pd.DataFrame
+
+    @classmethod
+    def of_levels(cls, title: str, frame: pd.DataFrame) -> "Table":
+        """A table whose columns are significance levels."""
+        return cls(title, frame.rename(columns=lambda level: f"{level:.0%}"))
+
+    def rows(self, cell: _Format) -> _Rows:
+        columns = [str(column) for column in self.frame.columns]
+        rows = [[cell("", label) for label in (self.frame.index.name or "", *columns)]]
+        for label, *values in self.frame.itertuples(name=None):
+            stub = f"{label:.6g}" if isinstance(label, float) else str(label)
+            rows.append([cell("", stub), *map(cell, columns, values)])
+        return rows
+
+
+@dataclass(frozen=True)
+class Text(Storable):
+    """Paragraphs under a title. Lines of `code` keep their shape."""
+
+    title: str
+    paragraphs: tuple[str, ...]
+    code: tuple[str, ...] = ()
+
+    def rows(self, cell: _Format) -> _Rows:
+        return [[cell("", line)] for line in (*self.paragraphs, *self.code)]
+
+
+Section = Facts | Table | Text
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A report that prints as text and renders in a notebook."""
+
+    title: str
+    sections: tuple[Section, ...]
+    notes: tuple[str, ...] = ()
+
+    def as_text(self) -> str:
+        """The summary for a terminal."""
+        lines = [*(line.center(WIDTH) for line in _wrap(self.title)), "=" * WIDTH]
+        for position, section in enumerate(self._all_sections()):
+            if position:
+                lines.append("")
+            if section.title:
+                lines += [*_wrap(section.title), "-" * WIDTH]
+            lines += _text_lines(section)
+        return "\n".join(line.rstrip() for line in [*lines, "=" * WIDTH])
+
+    def as_html(self) -> str:
+        """The summary as a fragment of HTML."""
+        parts = [f'<div class="hettest">\n<h3>{html.escape(self.title)}</h3>']
+        parts += map(section_html, self._all_sections())
+        return "\n".join([*parts, "</div>"])
+
+    def as_latex(self) -> str:
+        """The summary as a fragment of LaTeX that needs no package."""
+        lines = [rf"\noindent\textbf{{\large {escape.latex(self.title)}}}\par"]
+        for section in self._all_sections():
+            lines.append(rf"\medskip\noindent\textbf{{{escape.latex(section.title)}}}\par")
+            lines += _latex_lines(section)
+        return "\n".join(lines) + "\n"
+
+    def as_csv(self) -> str:
+        """The summary for a spreadsheet, with its numbers in full."""
+        buffer = io.StringIO()
+        writer = csv.writer(buffer, lineterminator="\n")
+        writer.writerow([escape.spreadsheet(self.title)])
+        for section in self._all_sections():
+            writer.writerow([])
+            if section.title:
+                writer.writerow([escape.spreadsheet(section.title)])
+            writer.writerows(section.rows(_spreadsheet))
+        return buffer.getvalue()
+
+    def _all_sections(self) -> Iterator[Section]:
+        yield from self.sections
+        if self.notes:
+            notes = enumerate(dict.fromkeys(self.notes), start=1)
+            yield Text("Notes", tuple(f"[{number}] {note}" for number, note in notes))
+
+    __str__ = __repr__ = as_text
+    _repr_html_ = as_html
+
+
+def _wrap(text: str, first: str = "", indent: int = 0) -> list[str]:
+    lines = textwrap.wrap(
+        escape.one_line(text),
+        WIDTH,
+        initial_indent=first,
+        subsequent_indent=" " * indent,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    return lines or [first]
+
+
+def _text_lines(section: Section) -> list[str]:
+    if isinstance(section, Text):
+        lines = [
+            line
+            for paragraph in section.paragraphs
+            for line in _wrap(paragraph, indent=4 * paragraph.startswith("["))
+        ]
+        return lines + ["    " + escape.one_line(line) for line in section.code]
+    rows = section.rows(_display)
+    if isinstance(section, Facts):
+        width = max(len(label) for label, _ in rows) + 3
+        return [
+            line for label, value in rows for line in _wrap(value, f"{label}:".ljust(width), width)
+        ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    gap = min(6, max(2, (WIDTH - sum(widths)) // max(len(widths) - 1, 1)))
+    pads = [str.rjust if numeric else str.ljust for numeric in _numeric_columns(section)]
+    return [
+        (" " * gap).join(pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True))
+        for row in rows
+    ]
+
+
+def _numeric_columns(section: Facts | Table) -> list[bool]:
+    if isinstance(section, Facts):
+        return [False, False]
+    return [False, *(dtype.kind in "iuf" for dtype in section.frame.dtypes)]
+
+
+def section_html(section: Section) -> str:
+    """One section as a fragment of HTML."""
+    parts = [f"<h4>{html.escape(section.title)}</h4>"] if section.title else []
+    if isinstance(section, Text):
+        parts += [f"<p>{html.escape(paragraph)}</p>" for paragraph in section.paragraphs]
+        if section.code:
+            code = html.escape("\n".join(section.code))
+            parts.append(f"<pre><code>{code}</code></pre>")
+        return "\n".join(parts)
+    sides = ["right" if numeric else "left" for numeric in _numeric_columns(section)]
+    # The classes stop a notebook's MathJax from reading a pair of dollar signs.
+    parts.append('<table class="tex2jax_ignore mathjax_ignore">')
+    for number, row in enumerate(section.rows(_display)):
+        cells = ""
+        for position, (text, side) in enumerate(zip(row, sides, strict=True)):
+            tag = "th" if position == 0 or (number == 0 and isinstance(section, Table)) else "td"
+            cells += f'<{tag} style="text-align:{side}">{html.escape(text)}</{tag}>'
+        parts.append(f"<tr>{cells}</tr>")
+    return "\n".join([*parts, "</table>"])
+
+
+def _latex_lines(section: Section) -> list[str]:
+    rows = [[escape.latex(text) for text in row] for row in section.rows(_display)]
+    if isinstance(section, Text):
+        return [rf"\noindent {text}\par" for (text,) in rows]
+    body = [" & ".join(row) + r" \\" for row in rows]
+    if isinstance(section, Facts):
+        columns = r"lp{0.65\linewidth}"
+    else:
+        columns = "".join("r" if numeric else "l" for numeric in _numeric_columns(section))
+        body.insert(1, r"\hline")
+    start = rf"\noindent\begin{{tabular}}{{{columns}}}"
+    return [start, r"\hline", *body, r"\hline", r"\end{tabular}\par"]
