@@ -94,7 +94,8 @@ def _dispatch(
     job: Callable[[Task, bool], T], tasks: Sequence[Task], n_jobs: int | None, prefer: str
 ) -> Generator[T, None, None]:
     """Run the tasks wherever `n_jobs` and joblib's active configuration say."""
-    if len(tasks) < 2 or not _has_workers(n_jobs):
+    workers = _count_workers(n_jobs) if len(tasks) > 1 else 1
+    if workers == 1:
         yield from (job(task, False) for task in tasks)
         return
     from joblib import Parallel, delayed
@@ -104,19 +105,25 @@ def _dispatch(
     if type(backend).__name__ == "DaskDistributedBackend":
         yield from _on_cluster(job, tasks, backend.client, backend.submit_kwargs)
         return
+    calls = [delayed(_in_worker)(task, job) for task in tasks]
     # Copy-on-write maps are writable, so numba needs no second signature for them.
-    parallel = Parallel(n_jobs, prefer=prefer, return_as="generator", batch_size=1, mmap_mode="c")
-    yield from parallel(delayed(_in_worker)(task, job) for task in tasks)
+    pool = partial(Parallel, workers, prefer=prefer, batch_size=1, mmap_mode="c")
+    if backend.supports_return_generator:
+        yield from pool(return_as="generator")(calls)
+        return
+    with pool() as parallel:  # in rounds, so that progress is still shown and saved
+        for start in range(0, len(calls), 8 * workers):
+            yield from parallel(calls[start : start + 8 * workers])
 
 
-def _has_workers(n_jobs: int | None) -> bool:
-    if n_jobs == 1 or _place.get() == "worker":
-        return False
+def _count_workers(n_jobs: int | None) -> int:
+    if n_jobs == 1 or _place.get() == "worker" or _in_dask_task():
+        return 1
     if n_jobs is None and "joblib" not in sys.modules:  # then nobody can have configured it
-        return False
+        return 1
     from joblib import effective_n_jobs
 
-    return not _in_dask_task() and effective_n_jobs(n_jobs) > 1
+    return max(1, effective_n_jobs(n_jobs))
 
 
 def _in_dask_task() -> bool:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hettest.exceptions import InputError
+from hettest.output.atomic import PathLike, atomic_write
 
 # For each test: its numbers by name, or the message with which it refused the sample.
 Outcome = dict[str, dict[str, float] | str]
@@ -23,13 +24,13 @@ _VERSION = 1
 class Checkpoint:
     """The file at `path`. If it exists, `study` and `blocks` are what it holds."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: PathLike) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"checkpoint must be the path of a file, not {path!r}.")
-        self.path = Path(path)
+        self.path = Path(path).expanduser().resolve()
         self.study: dict[str, Any] | None = None
         self.blocks: dict[Key, list[Outcome]] = {}
-        self._intact_bytes = 0
+        self._torn_at: int | None = None
         if self.path.exists() and not self.path.is_file():
             raise self.refusal("is not a file")
         try:
@@ -47,21 +48,20 @@ class Checkpoint:
         if self.study is not None and self.study != study:
             changed = ", ".join(key for key in study if study[key] != self.study.get(key))
             raise self.refusal(f"holds a different study: it differs in {changed}")
-        try:
-            if self.study is not None:
-                os.truncate(self.path, self._intact_bytes)
-                return
-            draft = self.path.with_name(f"{self.path.name}.{os.getpid()}.tmp")
-            header = {"format": _FORMAT, "version": _VERSION, "study": study}
-            draft.write_bytes(_line(header))
-            draft.replace(self.path)
-        except OSError as error:
-            raise self.refusal(f"cannot be written ({error.strerror})") from None
+        if self.study is None:
+            with atomic_write(self.path) as file:
+                file.write(_line({"format": _FORMAT, "version": _VERSION, "study": study}))
 
     def append(self, key: Key, outcomes: list[Outcome]) -> None:
-        """Add a finished block."""
-        with self.path.open("ab") as file:
-            file.write(_line([*key, outcomes]))
+        """Add a finished block, in the place of any torn line."""
+        try:
+            with self.path.open("ab") as file:
+                if self._torn_at is not None:
+                    file.truncate(self._torn_at)
+                    self._torn_at = None
+                file.write(_line([*key, outcomes]))
+        except OSError as error:
+            raise self.refusal(f"cannot be written ({error.strerror})") from None
 
     def _read(self) -> None:
         with self.path.open("rb") as file:
@@ -73,9 +73,10 @@ class Checkpoint:
                 raise self.refusal(f"has version {header.get('version')}, not {_VERSION}")
             if not isinstance(header.get("study"), dict) or not first.endswith(b"\n"):
                 raise self.refusal("is damaged at line 1")
-            self.study, self._intact_bytes = header["study"], len(first)
+            self.study = header["study"]
             for number, line in enumerate(file, 2):
                 if not line.endswith(b"\n"):
+                    self._torn_at = file.tell() - len(line)
                     break
                 match _parse(line):
                     case [int(process), int(n), int(start), list(outcomes)] if all(
@@ -84,7 +85,6 @@ class Checkpoint:
                         self.blocks[process, n, start] = outcomes
                     case _:
                         raise self.refusal(f"is damaged at line {number}")
-                self._intact_bytes += len(line)
 
 
 def _line(value: Any) -> bytes:

@@ -2,13 +2,15 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from hettest._data.checks import check_choice
 from hettest.exceptions import InputError
+from hettest.output import plots
+from hettest.output.escape import plot_label
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MEASURED = ["rate", "mc_error", "replications", "failed", "failure"]
@@ -16,7 +18,7 @@ _MARKERS = "os^Dv<>"
 _MAX_PANELS = 36
 
 
-def plot_size(table: pd.DataFrame, x: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+def plot_size(table: pd.DataFrame, x: str | None = None, *, ax: Any = None) -> "Figure":
     """Plot rejection rates under a null beside the nominal level, which is dashed.
 
     Parameters
@@ -26,8 +28,7 @@ def plot_size(table: pd.DataFrame, x: str | None = None, *, ax: "Axes | None" = 
     x : str, optional
         The column on the horizontal axis. By default the first of ``alpha``, ``n`` and
         ``process`` that varies.
-    ax : Axes, optional
-        For a table that needs one panel only.
+    ax : Axes, or one for each panel, optional
 
     Returns
     -------
@@ -38,7 +39,7 @@ def plot_size(table: pd.DataFrame, x: str | None = None, *, ax: "Axes | None" = 
     return _curves(table, x, ("alpha", "n"), ax, "Size", None)
 
 
-def plot_power(table: pd.DataFrame, x: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+def plot_power(table: pd.DataFrame, x: str | None = None, *, ax: Any = None) -> "Figure":
     """Plot power curves, as `plot_size` plots size.
 
     By default `x` is the first of ``strength``, ``gamma``, ``beta``, ``n``, ``alpha`` and
@@ -59,17 +60,21 @@ def _curves(
         x = next((column for column in complete if table[column].nunique() > 1), "process")
     check_choice("x", x, settings)
     panels = _panels(table, x, settings)
-    figure, axes = _axes(len(panels), ax)
+    room = _MAX_PANELS if ax is None else np.size(ax)
+    if len(panels) > room:
+        raise InputError(f"The table needs {len(panels)} panels, not {room}: select fewer rows.")
+    figure, axes = plots.panels(ax, len(panels))
     tests = list(table["test"].unique())
     numeric = pd.api.types.is_numeric_dtype(table[x])
     ticks = {value: k for k, value in enumerate(table[x].unique())}
+    highest = pd.concat([table["alpha"], table["rate"] + 2 * table["mc_error"]]).max()
     lines = {}
     for axis, (title, panel) in zip(axes, panels.items(), strict=True):
         panel = panel.assign(_at=panel[x] if numeric else panel[x].map(ticks)).sort_values("_at")
         for test, rows in panel.groupby("test", sort=False):
             k = tests.index(test)
             shift = 0 if numeric else 0.5 * ((k + 0.5) / len(tests) - 0.5)
-            lines[_plain(test)] = axis.errorbar(
+            lines[plot_label(test)] = axis.errorbar(
                 rows["_at"] + shift,
                 rows["rate"],
                 2 * rows["mc_error"],
@@ -81,11 +86,10 @@ def _curves(
         else:
             axis.axhline(panel["alpha"].iloc[0], linestyle="--", color="0.4", linewidth=1)
         if not numeric:
-            axis.set_xticks(range(len(ticks)), map(_plain, ticks), rotation=30, ha="right")
-        axis.set(xlabel=_plain(x), ylabel=label)
-        axis.set_title(_plain(title), fontsize="medium")
-    axes[0].set_ylim(0, top)
-    axes[0].legend(lines.values(), lines, frameon=False)
+            axis.set_xticks(range(len(ticks)), map(plot_label, ticks), rotation=30, ha="right")
+        plots.label(axis, title=title, x=x, y=label)
+        axis.set_ylim(0, top or 1.15 * highest)
+    axes[0].legend(list(lines.values()), list(lines), frameon=False, fontsize="small")
     return figure
 
 
@@ -107,23 +111,3 @@ def _panels(table: pd.DataFrame, x: str, settings: list[str]) -> dict[str, pd.Da
         ): rows
         for values, rows in table.groupby(keys, sort=False, dropna=False)
     }
-
-
-def _axes(count: int, ax: Any) -> tuple[Any, list[Any]]:
-    room = _MAX_PANELS if ax is None else 1
-    if count > room:
-        raise InputError(f"The table needs {count} panels, but {room} can be drawn: select rows.")
-    if ax is not None:
-        return ax.figure, [ax]
-    import matplotlib.pyplot as plt
-
-    columns = 2 if count == 4 else min(count, 3)
-    rows = -(-count // columns)
-    figure = plt.figure(figsize=(2 + 3 * columns, 0.6 + 3 * rows), layout="constrained")
-    first = figure.add_subplot(rows, columns, 1)
-    rest = [figure.add_subplot(rows, columns, k + 1, sharey=first) for k in range(1, count)]
-    return figure, [first, *rest]
-
-
-def _plain(text: object) -> str:
-    return str(text).replace("$", r"\$")

@@ -11,6 +11,7 @@ import pandas as pd
 from hettest._data.checks import check_count
 from hettest._limits import limits
 from hettest.exceptions import InputError
+from hettest.inference.resampling import Seed, generator
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +43,10 @@ class Process:
         if not (isinstance(self.name, str) and callable(self.sampler)):
             raise InputError("A Process takes a name, then a function of (n, rng).")
 
-    def draw(self, n: int, rng: int | np.random.Generator | None = 0) -> pd.DataFrame:
+    def draw(self, n: int, rng: Seed = 0) -> pd.DataFrame:
         """Return a sample of `n` rows."""
         limits.check("rows", check_count("n", n), "The sample")
-        data = pd.DataFrame(self.sampler(n, np.random.default_rng(rng)))
+        data = pd.DataFrame(self.sampler(n, generator(rng)))
         if len(data) != n:
             raise InputError(f"The process {self.name!r} drew {len(data)} rows, not {n}.")
         return data

@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import os
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -12,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from hettest._data.checks import check_count
 from hettest._parallel import Progress, check_execution, run_tasks
 from hettest.exceptions import HettestWarning, InputError
+from hettest.inference.resampling import Seed, generator
+from hettest.output.atomic import PathLike
 from hettest.simulation.checkpoint import Checkpoint, Key, Outcome
 from hettest.simulation.process import Process, Sample
 
@@ -54,19 +54,19 @@ class Study:
 
 def run_study(
     study: Study,
-    rng: int | np.random.Generator | None,
+    rng: Seed,
     n_jobs: int | None,
     progress: Progress,
-    checkpoint: str | os.PathLike[str] | None,
+    checkpoint: PathLike | None,
 ) -> dict[tuple[int, int], list[Outcome]]:
     """Return the outcomes, in order, for each position of a process and each n."""
     check_execution(n_jobs, progress)
     file = None if checkpoint is None else Checkpoint(checkpoint)
     if rng is None and file is not None and file.study is not None:
         rng = file.study.get("rng")
-    if rng is None or isinstance(rng, np.random.Generator):
-        rng = int(np.random.default_rng(rng).integers(2**63))
-    study = replace(study, seed=check_count("rng", rng, 0))
+    entropy = generator(rng)
+    seed = entropy.integers(2**63) if rng is None or isinstance(rng, np.random.Generator) else rng
+    study = replace(study, seed=int(seed))
 
     def run(blocks: dict[Key, int]) -> Iterator[tuple[Key, list[Outcome]]]:
         results = run_tasks(
@@ -143,22 +143,23 @@ def _same(a: Any, b: Any) -> bool:
 
 
 _filter_lock = threading.Lock()
-_filter_users: list[None] = []
+_filter_users = 0
 _filter = ExitStack()
 
 
 @contextmanager
 def _without_doubts() -> Iterator[None]:
     """Ignore HettestWarnings. Threads share the filters, so the last to leave restores them."""
+    global _filter_users
     with _filter_lock:
         if not _filter_users:
             _filter.enter_context(warnings.catch_warnings())
             warnings.simplefilter("ignore", HettestWarning)
-        _filter_users.append(None)
+        _filter_users += 1
     try:
         yield
     finally:
         with _filter_lock:
-            _filter_users.pop()
+            _filter_users -= 1
             if not _filter_users:
                 _filter.close()

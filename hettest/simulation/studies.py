@@ -1,7 +1,6 @@
 """Studies of size, power, coverage and error, as tidy frames."""
 
 import math
-import os
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any
@@ -13,6 +12,8 @@ from hettest._data.checks import check_count, check_probability
 from hettest._limits import limits
 from hettest._parallel import Progress
 from hettest.exceptions import InputError, doubt
+from hettest.inference.resampling import Seed
+from hettest.output.atomic import PathLike
 from hettest.simulation.checkpoint import Outcome
 from hettest.simulation.process import Process, Sample
 from hettest.simulation.regression import fixed_columns, location_scale
@@ -31,10 +32,10 @@ def rejection_rates(
     *,
     replications: int = 1000,
     alpha: float | Iterable[float] = 0.05,
-    rng: int | np.random.Generator | None = 0,
+    rng: Seed = 0,
     n_jobs: int | None = None,
     progress: Progress = "auto",
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: PathLike | None = None,
 ) -> pd.DataFrame:
     """Estimate how often each test rejects, under each process and at each sample size.
 
@@ -91,10 +92,10 @@ def replicate(
     sizes: int | Iterable[int] = 200,
     *,
     replications: int = 1000,
-    rng: int | np.random.Generator | None = 0,
+    rng: Seed = 0,
     n_jobs: int | None = None,
     progress: Progress = "auto",
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: PathLike | None = None,
 ) -> pd.DataFrame:
     """Collect any numbers from each replication, such as a coverage or a squared error.
 
@@ -138,10 +139,10 @@ def power(
     mean: Any = None,
     replications: int = 1000,
     alpha: float | Iterable[float] = 0.05,
-    rng: int | np.random.Generator | None = 0,
+    rng: Seed = 0,
     n_jobs: int | None = None,
     progress: Progress = "auto",
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: PathLike | None = None,
 ) -> pd.DataFrame:
     """Estimate the power of tests on your own design matrix, `exog`, which is held fixed.
 
