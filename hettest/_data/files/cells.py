@@ -1,0 +1,113 @@
+"""What one cell can be: a number in some dress, a date, a gap or a word."""
+
+import re
+import unicodedata
+
+_GAPS = (
+    "na",
+    "n/a",
+    "n.a.",
+    "n.a",
+    "nan",
+    "-nan",
+    "null",
+    "none",
+    "missing",
+    "<na>",
+    "#n/a",
+    "#na",
+)
+DASHES = frozenset({"-", "--", "---", "–", "—", "−"})
+MISSING_LABELS = frozenset(
+    {
+        "",
+        ".",
+        "NA",
+        "N/A",
+        "n/a",
+        "n.a.",
+        "N.A.",
+        "#N/A",
+        "#NV",
+        "NaN",
+        "nan",
+        "<NA>",
+        "NULL",
+        "\\N",
+    }
+)
+MISSING_NUMBERS = (
+    MISSING_LABELS
+    | DASHES
+    | {case(gap) for gap in _GAPS for case in (str.lower, str.upper, str.title)}
+    | {"..", "...", "…", "?", ":", "NaT"}
+    | {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}
+)
+ERRORS = frozenset(
+    {"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!", "#WERT!"}
+)
+UNCALCULATED = "\x01"  # put before the text of a formula whose value the workbook does not hold
+
+_EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
+
+
+def _number_pattern(decimal: str, group: str) -> str:
+    western = rf"[1-9][0-9]{{0,2}}(?:[{group}][0-9]{{3}})+"
+    indian = rf"[1-9][0-9]?(?:[{group}][0-9]{{2}})+[{group}][0-9]{{3}}"
+    grouped = f"{western}|{indian}" if group == "," else western
+    plain = rf"(?:[0-9]+(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+){_EXPONENT}"
+    return rf"^[+-]?(?:{plain}|(?:{grouped})(?:[{decimal}][0-9]*)?|(?i:inf|infinity))$"
+
+
+NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+"""A bare number, for each decimal mark."""
+
+DATE = (
+    r"^(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d\d){1,2}"
+    r"|\d\d?[ -][A-Za-z]{3,9}[ -](?:\d\d){1,2}|[A-Za-z]{3,9} \d\d?, \d{4})(?:[ T]\d\d?:.*)?$"
+)
+
+_CURRENCY = r"(?:[A-Z]{0,2}\$|[£¥€₹₩₽₺₪₫₦₱฿¢]|USD|EUR|GBP|CHF|JPY|CNY|INR|kr\.?|zł|Kč)"
+_DRESSED = re.compile(
+    rf"'?(?P<a>{_CURRENCY})? ?(?P<open>\()? ?(?P<sign>[+-])? ?(?P<b>{_CURRENCY})? ?(?P<late>-)?"
+    rf"(?P<body>[0-9.,]+{_EXPONENT}|[1-9][0-9]{{0,2}}(?:[ '][0-9]{{3}})+(?:[.,][0-9]*)?)"
+    rf"(?P<after>-)? ?(?P<c>{_CURRENCY}|%)? ?(?P<close>\))? ?(?P<d>{_CURRENCY}|%)?"
+)
+_PLAINER = str.maketrans(
+    dict.fromkeys("−–‐‑‒", "-")
+    | dict.fromkeys("\xa0\u2007\u2009\u202f", " ")
+    | {"’": "'", "￥": "¥"}
+    | {chr(code): unicodedata.normalize("NFKC", chr(code)) for code in range(0xFF01, 0xFF1A)}
+)
+_ANY_NUMBER = re.compile("|".join(NUMBER.values()))
+_DATE = re.compile(DATE)
+
+
+def undress(cell: str) -> tuple[str, str]:
+    """The bare number in a cell such as "($1 200)", and its currency or percent sign.
+
+    Any other cell comes back as it is.
+    """
+    found = len(cell) < 100 and _DRESSED.fullmatch(" ".join(cell.translate(_PLAINER).split()))
+    if not found or bool(found["open"]) != bool(found["close"]):
+        return cell, ""
+    signs = [sign for sign in found.group("open", "sign", "late", "after") if sign]
+    units = [unit for unit in found.group("a", "b", "c", "d") if unit]
+    if len(signs) > 1 or len(units) > 1:
+        return cell, ""
+    sign = "-" if signs and signs != ["+"] else ""
+    return sign + found["body"].replace(" ", "").replace("'", ""), "".join(units)
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    return bool(_ANY_NUMBER.match(cell) or _ANY_NUMBER.match(undress(cell)[0]))
+
+
+def kind(cell: str) -> str:
+    """ "value" for a number, a date or a formula; else "gap" or "word"."""
+    if cell in MISSING_NUMBERS or cell in ERRORS:
+        return "gap"
+    if cell.isalpha():
+        return "word"
+    return "value" if is_number(cell) or _DATE.match(cell) or cell[0] == UNCALCULATED else "word"

@@ -1,0 +1,173 @@
+"""Which row names the columns."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from hettest._data.files.cells import kind
+from hettest._data.files.grid import Grid
+from hettest._data.files.request import Request, option, quote
+from hettest.exceptions import InputError
+
+
+@dataclass(frozen=True)
+class Profile:
+    """What a row of data looks like, learnt from the top of the grid.
+
+    Attributes
+    ----------
+    top : list of tuple
+        The first rows.
+    used, numeric : list of int
+        The columns that hold anything, and those that hold mostly numbers or dates.
+    width : int
+        The usual count of fields.
+    na_values : tuple of str
+    """
+
+    top: list[tuple[str, ...]]
+    used: list[int]
+    numeric: list[int]
+    width: int
+    na_values: tuple[str, ...]
+
+    @classmethod
+    def of(cls, grid: Grid, request: Request) -> "Profile":
+        """Judge by the lower of the first rows, which are past any title."""
+        top = grid[: max(40, min(300, 30_000 // len(grid.columns)))].records()
+        kinds = np.array([[kind(cell) for cell in row] for row in top])
+        sample = np.flatnonzero((kinds == "value").any(axis=1))
+        sample = sample[len(sample) // 4 :] if len(sample) else np.arange(len(top))
+        values, words = ((kinds[sample] == name).sum(axis=0) for name in ("value", "word"))
+        used = [j for j in range(len(grid.columns)) if any(top[i][j] for i in sample)]
+        numeric = np.flatnonzero((values > 0) & (values >= words)).tolist()
+        widths = [len(grid.columns)] if grid.widths is None else grid.widths[sample].tolist()
+        return cls(top, used, numeric, Counter(widths).most_common(1)[0][0], request.na_values)
+
+    def kind(self, cell: str) -> str:
+        """The kind of a cell, given the caller's spellings of missing."""
+        return "gap" if cell in self.na_values else kind(cell)
+
+    def count(self, row: Sequence[str], name: str) -> int:
+        """How many of a row's cells in the numeric columns are of this kind."""
+        return sum(self.kind(row[j]) == name for j in self.numeric)
+
+    def is_data(self, row: Sequence[str]) -> bool:
+        """Whether a row has mostly numbers where numbers belong."""
+        return self.count(row, "value") >= max(1, self.count(row, "word"))
+
+
+def find_header(grid: Grid, profile: Profile, request: Request) -> tuple[int | None, int]:
+    """The position of the header, if there is one, and that of the first row after it."""
+    if request.header_row == 0:
+        return None, 0
+    if request.header_row is not None:
+        for at in np.flatnonzero(grid.rows == request.header_row):
+            return int(at), int(at) + 1
+        raise InputError(
+            f"header_row is {request.header_row}, but that row is empty, skipped or past the end. "
+            f"Rows count from 1, and the file's content is in rows {grid.rows[0]} to "
+            f"{grid.rows[-1]}."
+        )
+    top = profile.top
+    start = _start_of_data(profile)
+    ranks = {i: _rank(grid, profile, request, i) for i in range(start) if _may_name(profile, i)}
+    if not ranks or not any(max(ranks.values())[:2]):
+        return _numbers_on_top(grid, profile, request, start)
+    best = [i for i, rank in ranks.items() if rank == max(ranks.values())]
+    at = best[0]
+    for i in best[1:] if profile.numeric else ():
+        if top[i] == top[at]:
+            continue
+        if grid.rows[i] > grid.rows[i - 1] + 1 or top[at][0].startswith("#"):
+            at = i
+        elif i == at + 1 and not _like_units(top[i]) and not request.names_found(top[at]):
+            word = next(top[i][j] for j in profile.numeric if profile.kind(top[i][j]) == "word")
+            raise InputError(
+                f"Either row {grid.rows[at]} or row {grid.rows[i]} could be the header, since the "
+                f"second has {quote(word)} where numbers follow. Pass "
+                f"{option('header_row', int(grid.rows[at]))} or "
+                f"{option('header_row', int(grid.rows[i]))}."
+            )
+    return at, at + 1
+
+
+def _start_of_data(profile: Profile) -> int:
+    """The first row of data that no row of words follows closely, as a header would."""
+    top = profile.top
+    for i, row in enumerate(top):
+        full = 2 * sum(bool(row[j]) for j in profile.used) > len(profile.used)
+        headings = (_may_name(profile, k) for k in range(i + 1, min(i + 3, len(top) - 1)))
+        if full and profile.is_data(row) and not row[0].startswith("# ") and not any(headings):
+            return i
+    return len(top)
+
+
+def _may_name(profile: Profile, i: int) -> bool:
+    row = profile.top[i]
+    return not profile.numeric or (not profile.is_data(row) and profile.count(row, "word") > 0)
+
+
+def _rank(grid: Grid, profile: Profile, request: Request, i: int) -> tuple[int, ...]:
+    """A header has the names asked for, spans the table, and has a new name for each column."""
+    row = profile.top[i]
+    filled = sum(bool(row[j]) for j in profile.used)
+    aside = row[0].startswith(("#", "```")) or row[0].endswith(":")
+    fits = grid.widths is None or grid.widths[i] <= profile.width or not any(row[profile.width :])
+    spans = 2 * filled > len(profile.used) or (
+        2 * filled == len(profile.used) and not row[profile.used[0]]
+    )
+    distinct = len({row[j] for j in profile.used} - {""})
+    below_data = any(profile.is_data(above) for above in profile.top[max(0, i - 1) : i])
+    return (
+        request.names_found(row) if spans or filled > 1 else 0,
+        spans or (len(profile.top) > 1 and i == 0 and filled > 1),
+        spans,
+        not (aside and filled < len(profile.used)) and not row[0].endswith(":"),
+        fits,
+        not _like_units(row),
+        filled if not profile.numeric else max(distinct, filled - 1 if i == 0 else 0),
+        sum(bool(row[j]) for j in profile.numeric),
+        not aside,
+        not (below_data and grid.rows[i] == grid.rows[i - 1] + 1),
+    )
+
+
+def _like_units(row: Sequence[str]) -> bool:
+    cells = [cell for cell in row if cell]
+    return 2 * sum(cell[0] in "([-=:" or cell in "%$€£" for cell in cells) > len(cells)
+
+
+def _numbers_on_top(
+    grid: Grid, profile: Profile, request: Request, start: int
+) -> tuple[int | None, int]:
+    """No row of words spans the table: its headings are years and the like, or it has none."""
+    top = profile.top
+    # A sparse row of numbers above `start` is data, unless a word leads it as in "Year,2020".
+    start = next(
+        (i for i, row in enumerate(top[:start]) if profile.is_data(row) and kind(row[0]) != "word"),
+        start if start < len(top) else 0,
+    )
+    row = top[start]
+    whole = [int(cell) for cell in row if cell.isdecimal() and len(cell) < 5]
+    counted = len(whole) == profile.count(row, "value") > 1 and (
+        whole == list(range(len(whole))) or all(1800 < a < b < 2200 for a, b in pairwise(whole))
+    )
+    if request.names_found(row):
+        return start, start + 1
+    if counted or profile.count(row, "word"):
+        request.note(
+            f"Row {grid.rows[start]} was taken for the header, though it holds numbers. If it is "
+            f"data, pass {option('header_row', 0)}.",
+            warn=True,
+        )
+        return start, start + 1
+    request.note(
+        "The table seems to have no header, so its columns are named column1, column2 and so on. "
+        f"Pass {option('header_row', 0)} to confirm it, or the header's row.",
+        warn=True,
+    )
+    return None, start

@@ -1,0 +1,226 @@
+"""Columns of numbers, in whichever notation the file uses."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hettest._data.files.cells import ERRORS, MISSING_NUMBERS, NUMBER, UNCALCULATED, undress
+from hettest._data.files.grid import among, flags, matches
+from hettest._data.files.request import Request, option, quote
+from hettest._data.files.table import Table
+
+_MARK = {".": "point", ",": "comma"}
+
+
+@dataclass
+class Numbers:
+    """A column read as numbers.
+
+    Attributes
+    ----------
+    values : ndarray
+        NaN where a cell is missing or no number.
+    problem : str or None
+        Why the values cannot be trusted, and the way out.
+    notes : tuple of (str, bool)
+        What was assumed, and whether it deserves a warning.
+    """
+
+    values: np.ndarray
+    problem: str | None = None
+    notes: tuple[tuple[str, bool], ...] = ()
+
+
+@dataclass
+class _Survey:
+    """What each cell of a column could be, before the decimal mark is known."""
+
+    bare: pa.ChunkedArray
+    units: pa.ChunkedArray | None
+    gap: np.ndarray
+    fits: dict[str, np.ndarray]
+    stored: np.ndarray
+
+    def votes(self, mark: str) -> int:
+        """The cells that make sense with this decimal mark only."""
+        return int((self.fits[mark] & ~self.fits[_other(mark)] & ~self.stored).sum())
+
+
+def read_numbers(table: Table, request: Request) -> dict[str, Numbers]:
+    """Read every text column that holds mostly numbers."""
+    gaps = (MISSING_NUMBERS | ERRORS) - set(request.not_na) | set(request.na_values)
+    found: dict[str, Numbers] = {}
+    surveys: dict[str, _Survey] = {}
+    marks = set()
+    for name, cells in table.text().items():
+        stored = table.stored.get(name, np.zeros(len(cells), dtype=bool))
+        values = None if stored.any() else _plain(cells, gaps, request)
+        if values is not None:
+            found[name] = Numbers(values)
+            marks |= {"."} if _shows_point(cells) else set()
+        elif survey := _survey(cells, stored, gaps):
+            surveys[name] = survey
+            if name not in request.text:
+                marks |= {mark for mark in _MARK if survey.votes(mark)}
+    for name, survey in surveys.items():
+        found[name] = _convert(name, survey, marks, table, request)
+    return found
+
+
+def _other(mark: str) -> str:
+    return "," if mark == "." else "."
+
+
+def _shows_point(cells: pa.ChunkedArray) -> bool:
+    top = cells[:1000]
+    return bool((matches(top, NUMBER["."]) & ~matches(top, NUMBER[","])).any())
+
+
+def _plain(cells: pa.ChunkedArray, gaps: Iterable[str], request: Request) -> np.ndarray | None:
+    """The quick way, for whole numbers and for what are plainly decimal points."""
+    top = cells[:1000]
+    gap = among(top, gaps)
+    whole = (matches(top, "^-?[0-9]+$") | gap).all()
+    if not whole and (request.decimal == "," or not _shows_point(top)):
+        return None
+    if not (matches(top, NUMBER["."]) | gap).all():
+        return None
+    if whole and pc.any(pc.match_substring(cells, "x", ignore_case=True)).as_py():
+        return None  # Arrow would read 0x1F as 31
+    for with_gaps in (True,) if gap.any() or request.na_values else (False, True):
+        if with_gaps:
+            cells = pc.if_else(pa.array(among(cells, gaps)), pa.scalar(None, pa.string()), cells)
+        try:
+            return pc.cast(cells, pa.int64() if whole else pa.float64()).to_numpy()
+        except pa.ArrowInvalid:
+            continue
+    return None
+
+
+def _survey(cells: pa.ChunkedArray, stored: np.ndarray, gaps: Iterable[str]) -> _Survey | None:
+    """None for a column of labels: one whose words outnumber its numbers, in count and variety."""
+    gap = among(cells, gaps)
+    fits = {mark: matches(cells, pattern) for mark, pattern in NUMBER.items()}
+    bare, units = cells, None
+    odd = pc.unique(cells.filter(pa.array(~(gap | fits["."] | fits[","]))))
+    formulas = pc.any(pc.starts_with(odd, UNCALCULATED)).as_py()
+    odd = odd.filter(pa.array(matches(odd, r"^\D{0,8}\p{Nd}[^\pL]*([eE][^\pL]+)?\D{0,6}$")))
+    if len(odd):
+        numbers, signs = zip(*map(undress, odd.to_pylist()), strict=True)
+        place = pc.index_in(cells, value_set=odd)
+        bare = pc.coalesce(pc.take(pa.array(numbers), place), cells)
+        units = pc.take(pa.array(signs), place).fill_null("") if any(signs) else None
+        fits = {mark: matches(bare, pattern) for mark, pattern in NUMBER.items()}
+    fits = {mark: fit & ~gap for mark, fit in fits.items()}
+    number = fits["."] | fits[","]
+    word = ~number & ~gap
+    if word.sum() > number.sum() and not formulas:
+        numbers_seen, words_seen = (len(pc.unique(cells.filter(mask))) for mask in (number, word))
+        if numbers_seen <= max(words_seen, 2):
+            return None
+    return _Survey(bare, units, gap, fits, stored)
+
+
+def _convert(
+    name: str, survey: _Survey, marks: set[str], table: Table, request: Request
+) -> Numbers:
+    cells = table.columns[name]
+
+    def first(mask: np.ndarray) -> tuple[str, str]:
+        i = int(np.argmax(mask))
+        cell = cells[i].as_py()
+        return (
+            cell,
+            f"Column {name!r} has {quote(cell.lstrip(UNCALCULATED))} in row {table.rows[i]}",
+        )
+
+    notes, problems = [], []
+    votes = {mark: survey.votes(mark) for mark in _MARK}
+    mark = request.decimal or max(votes, key=votes.__getitem__)
+    if not request.decimal and not any(votes.values()):
+        either = survey.fits["."] & ~survey.stored & matches(survey.bare, "[.,]")
+        if either.any():
+            where = first(either)[1]
+            ways = f"{option('decimal', '.')} or {option('decimal', ',')}"
+            if len(marks) == 1:
+                (mark,) = marks
+                if mark == "," or matches(survey.bare, ",").any():
+                    sentence = f"{where}, read with a decimal {_MARK[mark]} as in other columns."
+                    sentence += f" To settle it, pass {ways}."
+                    notes.append((sentence, mark == table.sep))
+            elif marks or table.sep == ";" or not _likely_points(survey):
+                problems.append(
+                    f"{where}, which is ambiguous: its mark could separate thousands or decimals, "
+                    f"and the rest of the file does not settle which. Name the decimal mark: pass "
+                    f"{ways}."
+                )
+
+    good = (survey.fits[mark] | survey.stored) & ~survey.gap
+    values = _values(survey, mark, good)
+    stray = ~good & ~survey.gap
+    if stray.any():
+        cell, where = first(stray)
+        if cell.startswith(UNCALCULATED):
+            problems.append(
+                f"{where}, a formula whose value the workbook does not hold. Open the workbook in "
+                "a spreadsheet and save it, so that its formulas are calculated."
+            )
+        elif survey.fits[_other(mark)][np.argmax(stray)]:
+            problems.append(
+                f"{where}, which is no number with the decimal {_MARK[mark]} that "
+                + ("was asked for" if request.decimal else "its other cells use")
+                + f". Correct the cell, or pass {option('decimal', _other(mark))}."
+            )
+        else:
+            count = f" ({stray.sum():,} cells are not)" if stray.sum() > 1 else ""
+            problems.append(
+                f"{where}, which is not a number{count}. Correct the cell; or, if it means "
+                f"missing, pass {option('na_values', [cell[:100]])}; or, if the column holds "
+                f"labels, pass {option('text', [name])}."
+            )
+    if survey.units is not None:
+        signs = pc.unique(survey.units.filter(good & (values != 0))).to_pylist()
+        signs = signs if "%" in signs else [sign for sign in signs if sign]
+        if len(signs) > 1:
+            one, two = (first(good & (values != 0) & among(survey.units, [s])) for s in signs[:2])
+            problems.append(
+                f"{two[1]}, but also {quote(one[0])}, which is in other units. Write the whole "
+                "column in one unit."
+            )
+        elif signs == ["%"]:
+            notes.append((f"Column {name!r} holds percentages, read as fractions of 1.", False))
+        elif signs:
+            notes.append((f"Column {name!r} was read without its currency, {signs[0]}.", False))
+    if (bracketed := good & flags(pc.match_substring(cells, "("))).any():
+        notes.append((f"{first(bracketed)[1]}: brackets were read as a minus sign.", False))
+    if mark == "," and votes[","] and not request.decimal:
+        notes.append(("Numbers were read with a decimal comma.", False))
+    return Numbers(values, problems[0] if problems else None, tuple(notes))
+
+
+def _likely_points(survey: _Survey) -> bool:
+    """Whether numbers like 1.234 may pass as decimals. 12.500 beside 980 may not."""
+    written = survey.bare.filter(survey.fits["."] & ~survey.stored)
+    if matches(written, ",").any():
+        return False
+    return not (matches(written, r"\.\d\d0$").any() and matches(written, r"^-?[1-9]\d{1,2}$").any())
+
+
+def _values(survey: _Survey, mark: str, good: np.ndarray) -> np.ndarray:
+    bare = pc.replace_substring(survey.bare, _other(mark), "")
+    if mark == ",":
+        bare = pc.replace_substring(bare, ",", ".")
+    bare = pc.if_else(pa.array(survey.stored), survey.bare, bare)
+    bare = pc.if_else(pa.array(good), bare, pa.scalar(None, pa.string()))
+    if survey.units is None and good.all() and matches(bare[:1000], r"^-?\d+$").all():
+        try:
+            return pc.cast(bare, pa.int64()).to_numpy()
+        except pa.ArrowInvalid:
+            pass  # fractions further down, or too many digits
+    values = pc.cast(bare, pa.float64()).to_numpy()
+    if survey.units is None:
+        return values
+    return np.where(among(survey.units, ["%"]), values / 100, values)

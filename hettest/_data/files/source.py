@@ -1,0 +1,208 @@
+"""From a path or a stream to bytes, their format, and UTF-8."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import re
+import sys
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hettest._data.checks import suggestion
+from hettest._data.files.request import Request, option
+from hettest._limits import limits
+from hettest.exceptions import InputError
+
+_SAVE_AS = "Save the table as .xlsx or CSV, and read that."
+_FOREIGN = {
+    rb"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls), or a workbook with a password",
+    rb"%PDF-": "a PDF document",
+    rb"\$FL[23]@": "an SPSS file",
+    rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*": "a SAS file",
+    rb"RD[XA][23]\n|X\n\x00\x00\x00": "an R data file",
+    rb"ARROW1\x00": "a Feather file",
+    rb"SQLite format 3": "an SQLite database",
+    rb"\{\\rtf": "a rich-text document",
+}
+_MARKUP = {
+    rb"(?i)\s*<(!doctype|html|\?xml|table|head|meta)\b": "a web page or XML",
+    rb'\s*(\[\s*[\[{]|\{\s*"[^"\n]*"\s*:)': "JSON",
+}
+_PACKED: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY&SY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+@contextmanager
+def reading(kind: str) -> Iterator[None]:
+    """Turn whatever a parser raises on a broken file into an InputError."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        detail = " ".join(str(error).split())[:120] or type(error).__name__
+        raise InputError(
+            f"The file looks like {kind}, but is damaged or cut short ({detail}). "
+            "Save or download it again."
+        ) from error
+
+
+def read_source(path: Any) -> bytes | str:
+    """All the content of a file, an open file or, for "-", standard input."""
+    if isinstance(path, str) and path == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise InputError("Nothing is piped to standard input. Pipe a table in, or name a file.")
+        path = getattr(sys.stdin, "buffer", sys.stdin)
+    if hasattr(path, "read"):
+        try:
+            return path.read()
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"The open file cannot be read ({error}). Pass its path, or open it with mode 'rb'."
+            ) from error
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be a file's name, '-' or an open file, not {type(path)}.")
+    name = os.fsdecode(path)
+    if re.match(r"\w{2,}://", name):
+        raise InputError(f"{name!r} is an address. Download the file, and pass its path.")
+    file = Path(os.path.expanduser(name))
+    try:
+        if file.is_dir() or file.is_char_device():
+            raise InputError(f"{name!r} is a folder or a device. Name a file.")
+        return file.read_bytes()
+    except FileNotFoundError:
+        near = os.listdir(file.parent) if os.access(file.parent, os.R_OK) else []
+        raise InputError(f"There is no file {name!r}.{suggestion(file.name, near)}") from None
+    except OSError as error:
+        raise InputError(f"{name[:200]!r} cannot be read: {error.strerror}.") from None
+
+
+def identify(data: bytes) -> tuple[str, bytes]:
+    """The format ("xlsx", "stata", "parquet" or "text") and the bytes, unpacked if need be."""
+    for magic, opener in _PACKED.items():
+        if re.match(magic, data):
+            data = _unpack(opener(io.BytesIO(data)))
+            break
+    if data.startswith(b"PK\x03\x04"):
+        member = _only_member(data)
+        if member is None:
+            return "xlsx", data
+        data = member
+    if re.match(rb"PAR1[\x00-\x08\x15]", data) or data[:4] == data[-4:] == b"PAR1":
+        return "parquet", data
+    if re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", data):
+        return "stata", data
+    _refuse_known(data, _FOREIGN)
+    return "text", data
+
+
+def _refuse_known(data: bytes, kinds: dict[bytes, str]) -> None:
+    for magic, kind in kinds.items():
+        if re.match(magic, data[:1000]):
+            raise InputError(f"The file is {kind}, which hettest does not read. {_SAVE_AS}")
+
+
+def _unpack(stream: Any) -> bytes:
+    unpacked = io.BytesIO()
+    with reading("a compressed file"), stream:
+        while block := stream.read(1 << 22):
+            limits.check("unpacked_bytes", unpacked.tell() + len(block), "The file's first part")
+            unpacked.write(block)
+    return unpacked.getvalue()
+
+
+def _only_member(data: bytes) -> bytes | None:
+    """The one file in a zip archive, or None if the archive is a workbook."""
+    with reading("a workbook or a zip archive"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        limits.check("unpacked_bytes", sum(m.file_size for m in archive.infolist()), "The file")
+        names = [name for name in archive.namelist() if not re.search("^__MACOSX/|/$", name)]
+        if "xl/workbook.bin" in names:
+            raise InputError(f"The file is a binary Excel workbook (.xlsb). {_SAVE_AS}")
+        if any(name.startswith("xl/") for name in names):
+            return None
+        if "content.xml" in names:
+            raise InputError(f"The file is an OpenDocument file (.ods). {_SAVE_AS}")
+        if len(names) != 1:
+            raise InputError(
+                f"The file is a zip archive of {len(names)} files, and no .xlsx workbook. Unpack "
+                "it and name one of them or, if it is a document, save its table as .xlsx or CSV."
+            )
+        return _unpack(archive.open(names[0]))
+
+
+def to_utf8(data: bytes | str, request: Request) -> bytes:
+    """Text as UTF-8, with no byte-order mark or NUL, and with LF line ends."""
+    if isinstance(data, str):
+        data = data.encode(errors="replace")
+    elif encoding := request.encoding or _wide_encoding(data):
+        try:
+            data = data.decode(encoding).encode()
+        except LookupError:
+            raise InputError(
+                f"{encoding!r} is no text encoding. Try 'utf-8' or 'cp1252'."
+            ) from None
+        except ValueError as error:
+            raise InputError(
+                f"The file is cut short, or is not {encoding} text ({error}). Name the right "
+                f"encoding, as in {option('encoding', 'cp1252')}."
+            ) from None
+    head = data[:65536]
+    controls = len(re.findall(rb"[\x01-\x08\x0e-\x19\x1c-\x1e]", head))
+    if controls > len(head) / 50:
+        raise InputError(
+            "The file holds binary data, and no table that hettest knows. It reads CSV and other "
+            "delimited text, .xlsx, Stata .dta and Parquet."
+        )
+    data = data.removeprefix(codecs.BOM_UTF8)
+    _refuse_known(data, _MARKUP)
+    if not data.isascii():
+        try:
+            data.decode()
+        except UnicodeDecodeError:
+            data = _from_windows(data, request)
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.replace(b"\x00", b" ")
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
+    if abs(even - odd) > min(len(data), 2000) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _from_windows(data: bytes, request: Request) -> bytes:
+    """Recode the lines that are not UTF-8: a file pasted together can hold both kinds."""
+    lines, foreign = data.split(b"\n"), False
+    for i, line in enumerate(lines):
+        try:
+            line.decode()
+        except UnicodeDecodeError:
+            text = line.decode("cp1252", errors="replace")
+            foreign = foreign or bool(re.search("[^\x00-\x7f]{4}|\ufffd", text))
+            lines[i] = text.encode()
+    request.note(
+        "The file is not UTF-8, and was read as Windows-1252. If its text looks wrong, name the "
+        f"encoding, as in {option('encoding', 'cp1251')}.",
+        warn=foreign,
+    )
+    return b"\n".join(lines)
