@@ -1,0 +1,173 @@
+"""The band: the rows near the fit, which are all that a pivot looks at.
+
+Every other row enters only through the gradient (Portnoy and Koenker 1997). The band holds each
+row whose hyperplane comes within a radius of a segment in coefficient space, so a minimum over
+the band that lies within that radius is the minimum over all rows, with no further check.
+"""
+
+from typing import Any
+
+from hettest._solvers.basis import combine, dot, rounding
+from hettest._solvers.jit import routine
+from hettest._solvers.simd import (
+    LANES,
+    count_bits,
+    first_bit,
+    larger,
+    load,
+    offset,
+    root,
+    smaller,
+    splat,
+    store,
+    total,
+    where,
+)
+from hettest._solvers.simplex import pull
+from hettest._solvers.state import EPS, HUGE, INF, TINY, WORD, State, row_start
+
+_CHUNK = 4096  # rows between two flushes of the running sums, which keeps their rounding small
+
+
+@routine
+def sweep(s: State, above: float, below: float, out: Any) -> int:
+    """One pass over the design: every residual at `s.coef`, and every distance from the segment.
+
+    `out` gets the sum of w x, times `above` or `below` by the residual's sign. Returns the number
+    of rows that the segment touches.
+    """
+    n, p, coef, reach, lanes = s.n, s.p, s.coef, s.reach, s.lanes
+    target, weights, norm, resids, distances = s.target, s.w, s.norm, s.resid, s.distance
+    touched, fuzz = 0, 4.0 * EPS * (4.0 + s.condition) * root(dot(s, coef, coef))
+    for j in range(0, s.q, LANES):
+        store(out, j, 0.0)
+    for start in range(0, n, _CHUNK):
+        for i in range(start, start + _CHUNK if start + _CHUNK < n else n, LANES):
+            x, resid, change = offset(s.x, i * p), load(target, i), splat(0.0)
+            for k in range(p):
+                column = load(x, k * LANES)
+                resid -= coef[k] * column
+                change += reach[k] * column
+            w = load(weights, i)
+            pulls = w * where(resid < 0.0, below, above)
+            for k in range(0, p * LANES, LANES):
+                store(lanes, k, load(lanes, k) + pulls * load(x, k))
+            nearest = smaller(abs(resid), abs(resid - change))
+            nearest = where((resid < 0.0) ^ (resid < change), 0.0, nearest)
+            distance = where(w > 0.0, nearest / load(norm, i) - fuzz, INF)
+            store(resids, i, resid)
+            store(distances, i, distance)
+            touched += count_bits(distance <= 0.0)
+        for k in range(p):
+            out[k] += total(load(lanes, k * LANES))
+            store(lanes, k * LANES, 0.0)
+    s.passes += 1
+    return touched
+
+
+@routine
+def find_radius(s: State, touched: int, margin: float) -> float:
+    """A radius that takes in about `margin` rows besides those that the segment touches."""
+    distances, low, high = s.distance, 0.0, INF
+    radius = s.spacing * margin
+    for attempt in range(16):
+        count = -touched
+        for i in range(0, s.n, LANES):
+            count += count_bits(load(distances, i) <= radius)
+        if 0.8 * margin <= count <= 1.3 * margin:
+            s.spacing = radius / count
+            return radius
+        if count < margin:
+            low = radius
+        else:
+            high = radius
+        # Proportional at first. With ties the count moves in jumps, many powers of ten apart.
+        factor = margin / larger(float(count), 0.1)
+        radius *= factor if attempt < 2 else factor * factor * factor
+        if not low < radius < high or (attempt > 2 and low > 0.0 and high < INF):
+            radius = root(low) * root(high)
+        radius = smaller(larger(radius, 1e-200), 1e100)
+    radius = low if low > 0.0 else high
+    s.spacing = radius / margin
+    return radius
+
+
+@routine
+def admit(s: State, row: int, weight: float) -> None:
+    """Append a row to the band."""
+    m, p, resid = s.m, s.p, s.resid[row]
+    source, copy = offset(s.x, row_start(row, p)), offset(s.band_x, row_start(m, p))
+    for k in range(0, p * LANES, LANES):
+        copy[k] = source[k]
+    s.index[m], s.band_y[m], s.band_w[m], s.band_norm[m] = row, s.target[row], weight, s.norm[row]
+    s.side[m], s.gap[m] = -1.0 if resid < 0.0 else 1.0, abs(resid) + TINY
+    s.m = m + 1
+
+
+@routine
+def select(s: State, margin: float, sample: float) -> None:
+    """Build the band around the segment from `s.coef` to ``s.coef + s.reach``.
+
+    It gets about `margin` rows beyond those that the segment touches. About `sample` distant
+    rows join them, weighted up to stand for the rest: they change nothing near the segment, and
+    steer a search that strays far from it.
+    """
+    touched = sweep(s, s.tau, s.tau - 1.0, s.gradient)
+    combine(s, s.origin, 1.0, s.coef, 0.0, s.coef)
+    s.whole = touched + margin + sample > 0.6 * s.active
+    radius = s.radius = HUGE if s.whole else find_radius(s, touched, margin)
+    ticket = s.mass / sample if sample > 0.0 and not s.whole else 0.0
+    s.m = 0
+    for j in range(s.p):
+        row = s.member[j]
+        if row >= 0:
+            i = s.place[j] = s.m
+            admit(s, row, s.w[row])
+            pull(s, i, 0.5 - 0.5 * s.side[i])
+            s.gap[i], s.bound[j], s.distance[row] = INF, s.w[row], INF
+    n, distances = s.n, s.distance
+    for base in range(0, n, WORD):
+        bits = 0
+        for i in range(base, base + WORD if base + WORD < n else n, LANES):
+            distance = load(distances, i)
+            chosen = distance <= radius
+            if ticket:
+                drawn = load(s.lottery, i) * ticket < load(s.w, i) * load(s.norm, i)
+                chosen |= drawn & (distance < INF)
+            bits |= chosen << (i - base)
+        while bits:
+            row = base + first_bit(bits)
+            bits &= bits - 1
+            far = distances[row] > radius
+            admit(s, row, larger(s.w[row], ticket / s.norm[row]) if far else s.w[row])
+    i = s.m
+    while i % LANES:  # the spare lanes of the last block are rows that are never met
+        s.side[i], s.gap[i], s.band_y[i], s.band_norm[i] = 1.0, INF, 0.0, 0.0
+        for k in range(0, s.p * LANES, LANES):
+            s.band_x[row_start(i, s.p) + k] = 0.0
+        i += 1
+
+
+@routine
+def stray(s: State, coef: Any) -> float:
+    """The distance from `coef` to the band's segment."""
+    away = s.work
+    combine(s, away, 1.0, coef, -1.0, s.origin)
+    along = dot(s, away, s.reach) / (dot(s, s.reach, s.reach) + TINY)
+    combine(s, away, 1.0, away, -smaller(larger(along, 0.0), 1.0), s.reach)
+    return root(dot(s, away, away))
+
+
+@routine
+def refresh(s: State) -> bool:
+    """Recompute the band's gaps at `s.coef`. Is every row on its recorded side, to rounding?"""
+    p, x, coef, gaps = s.p, s.band_x, s.coef, s.gap
+    slack, wrong = -rounding(s, coef), 0
+    for i in range(0, s.m, LANES):
+        resid = load(s.band_y, i)
+        for k in range(p):
+            resid -= coef[k] * load(x, i * p + k * LANES)
+        gap = where(load(gaps, i) < INF, resid * load(s.side, i), INF)
+        wrong |= gap < slack * load(s.band_norm, i)
+        store(gaps, i, abs(gap) + TINY)
+    return wrong == 0

@@ -1,0 +1,73 @@
+"""The kernels that Python calls to solve many problems on one design."""
+
+import numpy as np
+
+from hettest._solvers.basis import report
+from hettest._solvers.continuation import draw_lottery, set_response, set_weights, solve
+from hettest._solvers.jit import kernel
+from hettest._solvers.simd import larger, offset, pointer
+from hettest._solvers.state import FAILED, attach, resume
+from hettest._solvers.ties import audit
+
+
+@kernel
+def solve_batch(
+    memory: np.ndarray,
+    blocks: np.ndarray,
+    norm: np.ndarray,
+    frame: np.ndarray,
+    ys: np.ndarray,
+    weights: np.ndarray,
+    taus: np.ndarray,
+    lean: float,
+    coefs: np.ndarray,
+    resids: np.ndarray,
+    statuses: np.ndarray,
+) -> None:
+    """Fill `coefs` (B, taus, p) and `statuses` (B,), for rising `taus`.
+
+    `blocks`, `norm` and `frame` are a `Design`'s. `ys` and `weights` have B rows or one. Unless
+    `resids` has no rows, it gets the residuals at the last tau.
+    """
+    n, p, count = ys.shape[1], coefs.shape[2], taus.shape[0]
+    s = attach(memory, n, p)
+    s.x, s.norm, s.back, s.lean = pointer(blocks), pointer(norm), pointer(frame), lean
+    s.blur, s.tilt = offset(s.back, p * s.q), offset(s.back, (p + 1) * s.q)
+    for k in range(p):
+        s.max_blur = larger(s.max_blur, s.blur[k])
+    draw_lottery(s, n)
+    tau, outcome = pointer(taus), pointer(statuses)
+    for b in range(coefs.shape[0]):
+        if b < weights.shape[0]:
+            set_weights(s, offset(pointer(weights), b * n))
+        set_response(s, offset(pointer(ys), b * n if b < ys.shape[0] else 0))
+        for t in range(count):
+            outcome[b] = solve(s, tau[t], tau[count - 1])
+            if outcome[b] == FAILED:
+                return
+            report(s, offset(pointer(coefs), (b * count + t) * p))
+        if resids.shape[0]:
+            audit(s)
+            resid = offset(pointer(resids), b * n)
+            for i in range(n):
+                resid[i] = s.distance[i] * s.unit
+            for j in range(p):
+                if s.member[j] >= 0:
+                    resid[s.member[j]] = 0.0
+
+
+@kernel
+def read_vertex(memory: np.ndarray, basis: np.ndarray, dual: np.ndarray) -> bool:
+    """Copy out the last solution's basis and dual. Returns whether one of its edges is flat."""
+    s = resume(memory)
+    for i in range(s.n):
+        dual[i] = 0.0 if s.resid[i] < 0.0 else 1.0
+    for i in range(s.m):
+        dual[s.index[i]] = 0.5 + 0.5 * s.side[i]
+    flat = False
+    for j in range(s.p):
+        basis[j] = s.member[j]
+        if s.member[j] >= 0:
+            dual[s.member[j]] = 1.0 - s.dual[j] / s.bound[j]
+            flat |= min(s.dual[j], s.bound[j] - s.dual[j]) <= s.tolerance * s.length[j]
+    return flat
