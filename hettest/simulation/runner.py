@@ -85,8 +85,10 @@ def run_study(
     if file is not None:
         file.begin(study.description())
         done = file.blocks
-        if any(blocks.get(key) != len(outcomes) for key, outcomes in done.items()):
-            raise file.refusal("is damaged: its blocks are not those of its study")
+        for key, outcomes in done.items():
+            whole = all(outcome.keys() == study.functions.keys() for outcome in outcomes)
+            if not whole or blocks.get(key) != len(outcomes):
+                raise file.refusal("is damaged: its blocks are not those of its study")
         # Names cannot tell that a test was edited, so some saved replications are run again.
         for key, (again,) in run(dict.fromkeys(_spot_checks(list(done)), 1)):
             if not _same(again, done[key][0]):
