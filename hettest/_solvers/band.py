@@ -115,16 +115,30 @@ def select(s: State, margin: float, sample: float) -> None:
     touched = sweep(s, s.tau, s.tau - 1.0, s.gradient)
     combine(s, s.origin, 1.0, s.coef, 0.0, s.coef)
     s.whole = touched + margin + sample > 0.6 * s.active
-    radius = s.radius = HUGE if s.whole else find_radius(s, touched, margin)
-    ticket = s.mass / sample if sample > 0.0 and not s.whole else 0.0
-    s.m = 0
+    s.radius = HUGE if s.whole else find_radius(s, touched, margin)
+    in_place = s.whole and 2 * s.active > s.n
+    if in_place:
+        s.band_x, s.band_y, s.band_w, s.band_norm, s.m = s.x, s.target, s.w, s.norm, s.n
+        for i in range(0, s.n, LANES):
+            resid = load(s.resid, i)
+            store(s.side, i, where(resid < 0.0, -1.0, 1.0))
+            store(s.gap, i, where(load(s.distance, i) < INF, abs(resid) + TINY, INF))
+        for i in range(s.n):
+            s.index[i] = i
+    else:
+        s.band_x, s.band_y, s.band_w, s.band_norm = s.copy_x, s.copy_y, s.copy_w, s.copy_norm
+        s.m = 0
     for j in range(s.p):
         row = s.member[j]
         if row >= 0:
-            i = s.place[j] = s.m
-            admit(s, row, s.w[row])
+            i = s.place[j] = row if in_place else s.m
+            if not in_place:
+                admit(s, row, s.w[row])
             pull(s, i, 0.5 - 0.5 * s.side[i])
             s.gap[i], s.bound[j], s.distance[row] = INF, s.w[row], INF
+    if in_place:
+        return
+    radius, ticket = s.radius, s.mass / sample if sample > 0.0 and not s.whole else 0.0
     n, distances = s.n, s.distance
     for base in range(0, n, WORD):
         bits = 0

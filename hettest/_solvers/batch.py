@@ -3,9 +3,9 @@
 import numpy as np
 
 from hettest._solvers.basis import report
-from hettest._solvers.continuation import draw_lottery, set_response, set_weights, solve
+from hettest._solvers.continuation import set_design, set_response, set_weights, solve
 from hettest._solvers.jit import kernel
-from hettest._solvers.simd import larger, offset, pointer
+from hettest._solvers.simd import offset, pointer
 from hettest._solvers.state import FAILED, attach, resume
 from hettest._solvers.ties import audit
 
@@ -31,16 +31,13 @@ def solve_batch(
     """
     n, p, count = ys.shape[1], coefs.shape[2], taus.shape[0]
     s = attach(memory, n, p)
-    s.x, s.norm, s.back, s.lean = pointer(blocks), pointer(norm), pointer(frame), lean
-    s.blur, s.tilt = offset(s.back, p * s.q), offset(s.back, (p + 1) * s.q)
-    for k in range(p):
-        s.max_blur = larger(s.max_blur, s.blur[k])
-    draw_lottery(s, n)
+    set_design(s, pointer(blocks), pointer(norm), pointer(frame))
+    s.lean = lean
     tau, outcome = pointer(taus), pointer(statuses)
     for b in range(coefs.shape[0]):
+        set_response(s, offset(pointer(ys), b * n if b < ys.shape[0] else 0))
         if b < weights.shape[0]:
             set_weights(s, offset(pointer(weights), b * n))
-        set_response(s, offset(pointer(ys), b * n if b < ys.shape[0] else 0))
         for t in range(count):
             outcome[b] = solve(s, tau[t], tau[count - 1])
             if outcome[b] == FAILED:

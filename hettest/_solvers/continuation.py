@@ -1,4 +1,17 @@
-"""Solve one problem at one tau after another, each from the solution before it."""
+"""Solve one problem at one tau after another, each from the solution before it.
+
+Any kernel can drive the solver. In Python, make ``design = standardise(x)`` and
+``memory = workspace(n, p)``; then, with contiguous float arrays::
+
+    s = attach(memory, n, p)
+    set_design(s, pointer(blocks), pointer(norm), pointer(frame))
+    set_response(s, pointer(y))  # a cold start
+    set_weights(s, pointer(weights))  # keeps the basis: call it as often as the weights change
+    status = solve(s, tau, last_tau)  # as often as tau changes
+    report(s, pointer(coef))
+
+The state keeps no array alive, so pass them all into the kernel as arguments.
+"""
 
 import math
 from typing import Any
@@ -12,6 +25,7 @@ from hettest._solvers.simd import (
     larger,
     largest,
     load,
+    offset,
     root,
     smaller,
     splat,
@@ -23,6 +37,7 @@ from hettest._solvers.state import (
     DEFICIENT,
     EPS,
     FAILED,
+    GHOST,
     OPTIMAL,
     STALLED,
     STUCK,
@@ -35,9 +50,14 @@ _NEVER = 1 << 60
 
 
 @routine
-def draw_lottery(s: State, count: int) -> None:
-    """Give the first `count` rows their fixed pseudo-random numbers in [0, 1)."""
-    for i in range(0, count + LANES - 1):
+def set_design(s: State, blocks: Any, norm: Any, frame: Any) -> None:
+    """Take the addresses of a `Design`'s arrays, which must outlive the state."""
+    s.x, s.norm, s.back, s.target, s.lean = blocks, norm, frame, s.y, 1.0
+    s.blur, s.tilt = offset(frame, s.p * s.q), offset(frame, (s.p + 1) * s.q)
+    for k in range(s.p):
+        s.max_blur = larger(s.max_blur, s.blur[k])
+        s.member[k] = GHOST
+    for i in range(s.n + LANES - 1):
         mixed = (i + 1) * 0x1E3779B97F4A7C15
         mixed = (mixed ^ (mixed >> 30)) * 0x3F58476D1CE4E5B9
         mixed = (mixed ^ (mixed >> 27)) * 0x14D049BB133111EB
@@ -61,15 +81,19 @@ def normalise(n: int, values: Any, out: Any) -> float:
 
 @routine
 def set_weights(s: State, weights: Any) -> None:
-    """Take the weights of the problems that follow."""
+    """Take new weights. The next `solve` starts from the last basis, at any tau."""
     normalise(s.n, weights, s.w)
     mass, s.active = splat(0.0), 0
     for i in range(0, s.n, LANES):
         weighted = load(s.w, i) * load(s.norm, i)
         mass += weighted
         s.active += count_bits(weighted > 0.0)
-    s.mass, s.target = total(mass), s.w
+    s.mass = total(mass)
     sweep(s, 1.0, 1.0, s.sums)
+    s.solved, s.speed, s.clearance = 0, 0.0, 0.0
+    for j in range(s.p):
+        if s.member[j] < 0 or s.w[s.member[j]] == 0.0:
+            s.member[j], s.bound[j] = GHOST, 0.0
 
 
 @routine
@@ -131,7 +155,7 @@ def solve(s: State, tau: float, last: float) -> int:
         s.whole, s.horizon = 0, 0.0
     if s.solved and (tau <= s.horizon or (s.whole and s.active < T7)):
         margin, sample, stale = 0.5 * s.m, 0.0, False
-    elif s.speed > 0.0:
+    elif s.speed > 0.0 and step > 0.0:
         margin, sample = plan_band(s, step, last - tau), 0.0
         if s.active < T7:
             margin = s.active

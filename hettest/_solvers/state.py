@@ -82,10 +82,14 @@ _FIELDS: dict[str, tuple[Any, str | None]] = {
     # The band
     "m": (_INT, None),
     "whole": (_INT, None),  # whether it holds every row of positive weight
-    "band_x": (_FLOATS, "np"),
-    "band_y": (_FLOATS, "n"),
-    "band_w": (_FLOATS, "n"),
-    "band_norm": (_FLOATS, "n"),
+    "band_x": (_FLOATS, None),  # these four point at the problem's own arrays, or at the copies
+    "band_y": (_FLOATS, None),
+    "band_w": (_FLOATS, None),
+    "band_norm": (_FLOATS, None),
+    "copy_x": (_FLOATS, "np"),
+    "copy_y": (_FLOATS, "n"),
+    "copy_w": (_FLOATS, "n"),
+    "copy_norm": (_FLOATS, "n"),
     "index": (_INTS, "n"),
     "side": (_FLOATS, "n"),  # 1 above the fit, -1 below
     "gap": (_FLOATS, "n"),  # the residual's size; infinite in the basis
