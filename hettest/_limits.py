@@ -27,6 +27,8 @@ class Limits:
         Permutations or bootstrap draws in one call.
     quantiles : int
         Values of tau in one grid.
+    operations : int
+        Elementary steps, of about a nanosecond each, in a job that grows faster than its rows.
     unpacked_bytes : int
         The unpacked size of a workbook or a saved result.
     """
@@ -37,6 +39,7 @@ class Limits:
     levels: int = 1_000
     resamples: int = 1_000_000
     quantiles: int = 100_000
+    operations: int = 2_000_000_000_000
     unpacked_bytes: int = 1_000_000_000
 
     def current(self, name: str) -> int:

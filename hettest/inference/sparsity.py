@@ -60,3 +60,36 @@ def residual_sparsity(resid: np.ndarray, tau: float, n_params: int) -> float:
     line = QuantileSolver(np.column_stack([np.ones(nearest.size), levels]))
     slope = float(line.path(nearest, np.array([0.5]))[0, 1])
     return slope if slope > 1e-9 * np.abs(nearest).max() else 0.0
+
+
+def neighbouring_levels(taus: np.ndarray, n: int) -> np.ndarray:
+    """A level below and a level above each tau, (2, len(taus)), for `quantile_slope`."""
+    h = np.minimum(hall_sheather(taus, n), 0.7 * np.minimum(taus, 1 - taus))
+    return np.array([taus - h, taus + h])
+
+
+def quantile_slope(taus: np.ndarray, levels: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+    """The sparsity at `taus`, from the `quantiles` at a lower and a higher row of `levels`.
+
+    The difference is taken against normal scores. That is exact for normal errors, and takes out
+    most of the curvature in other laws' tails.
+    """
+    low, high = NORMAL.ppf(levels)
+    return (quantiles[1] - quantiles[0]) / (high - low) / NORMAL.pdf(NORMAL.ppf(taus))
+
+
+def sample_sparsity(sample: np.ndarray, taus: np.ndarray) -> np.ndarray:
+    """The sparsity of an iid sample at `taus`."""
+    levels = neighbouring_levels(taus, sample.size)
+    return quantile_slope(taus, levels, np.quantile(sample, levels))
+
+
+def bridge_covariance(taus: np.ndarray) -> np.ndarray:
+    """min(s, t) - s t: times the two sparsities, the covariance of sample quantiles."""
+    return np.minimum.outer(taus, taus) - np.outer(taus, taus)
+
+
+def bridge_variance(taus: np.ndarray, weights: np.ndarray) -> float:
+    """weights' `bridge_covariance` weights, for increasing taus, in linear time."""
+    steps = np.append(np.cumsum(weights[::-1])[::-1], 0.0)
+    return float(np.diff(taus, prepend=0.0, append=1.0) @ (steps - weights @ taus) ** 2)

@@ -1,0 +1,123 @@
+"""The covariance of a weighted sum of regression quantiles.
+
+The error of the fit at tau is about H(tau)^-1 sum_i x_i (tau - 1(y_i < x_i'b(tau))), where
+H = sum_i f_i x_i x_i' and f_i is row i's density at the fit. That holds whether or not the true
+quantiles are linear (Angrist, Chernozhukov and Fernandez-Val 2006).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hettest._data.linalg import inverse_gram
+from hettest.inference.covariance import cluster_covariance
+from hettest.inference.laws import NORMAL
+from hettest.inference.sparsity import bridge_variance
+from hettest.models.dqr.estimator import QuantilePath, path_sparsity, scale_direction
+
+# A row's fitted scale counts as at least this share of the mean row's.
+SCALE_FLOOR = 0.1
+_ROWS_PER_CHUNK = 2048
+
+
+@dataclass(frozen=True)
+class PathErrors:
+    """The sampling error of sums over one path."""
+
+    path: QuantilePath
+    x: np.ndarray
+    y: np.ndarray
+
+    @cached_property
+    def sparsity(self) -> np.ndarray:
+        """At the mean row, for each tau."""
+        return path_sparsity(self.path, self.x, self.y)
+
+    @cached_property
+    def relative_scale(self) -> np.ndarray:
+        """Each row's linear scale over the mean row's. It can be negative."""
+        scale = self.x @ scale_direction(self.path, self.x)[0]
+        return scale / scale.mean() if scale.mean() > 0 else np.ones(len(scale))
+
+    def iid(self) -> np.ndarray:
+        """omega^2 (X'X)^-1, where omega^2 is the variance of the same mean of sample quantiles."""
+        return self._omega_squared() * inverse_gram(self.x)
+
+    def linear_scale(self) -> np.ndarray:
+        """Theorem 1 of Xiong and Tian (2014), omega^2 G^-1 D G^-1 / n."""
+        rows = self.x @ inverse_gram(self.x, 1 / np.maximum(self.relative_scale, SCALE_FLOOR / 10))
+        return self._omega_squared() * rows.T @ rows
+
+    def sandwich(
+        self, shares: np.ndarray, codes: np.ndarray | None = None
+    ) -> tuple[np.ndarray, int, list[str]]:
+        """The covariance of ``shares @ coefs`` for any scale, its degrees of freedom and notes."""
+        errors = self._row_errors(shares)
+        if codes is not None:
+            return cluster_covariance(errors, codes)
+        return errors.T @ errors, len(self.y) - self.x.shape[1], []
+
+    def _omega_squared(self) -> float:
+        n, p = self.x.shape
+        return bridge_variance(self.path.taus, self.path.shares * self.sparsity) * n / (n - p)
+
+    def _row_errors(self, shares: np.ndarray) -> np.ndarray:
+        """Each row's part in the error.
+
+        A kernel gives the shape of H on each of a few blocks of tau. Its size, which a kernel
+        misses in the tails, comes from the identity H b'(tau) = sum_i x_i.
+        """
+        n, p = self.x.shape
+        basis, triangle = np.linalg.qr(self.x)
+        total = basis.sum(axis=0)
+        # With no intercept and regressors that centre on zero, that identity says 0 = 0.
+        anchored = total @ total > n / 4
+        scale = np.maximum(self.relative_scale, SCALE_FLOOR) if anchored else np.ones(n)
+        errors = np.zeros((n, p))
+        for block in _blocks(self.path.taus, n, p):
+            resid = self.y - self.x @ self.path.coefs[block[len(block) // 2]]
+            density = _row_density(resid / scale, p) / scale
+            inverse = np.linalg.inv(basis.T @ (density[:, None] * basis))
+            weights = shares[block]
+            if anchored:
+                weights = weights * self.sparsity[block] * n / (total @ inverse @ total)
+            errors += self._signs(block, weights)[:, None] * (basis @ inverse)
+        # A row pulls the fit towards itself, as in HC3 (MacKinnon and White 1985).
+        leverage = np.einsum("ij,ij->i", basis, basis)
+        errors /= np.maximum(1 - leverage, 0.25)[:, None]
+        return errors @ np.linalg.inv(triangle).T
+
+    def _signs(self, block: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """sum_k weights_k (tau_k - 1(y < fit_k)) for each row. A row on a fit counts half."""
+        coefs = self.path.coefs[block].T
+        rounding = 1e-12 * (np.abs(self.x) @ np.abs(coefs).max(axis=1))
+        sums = np.empty(len(self.y))
+        for at in range(0, len(sums), _ROWS_PER_CHUNK):
+            rows = slice(at, at + _ROWS_PER_CHUNK)
+            resid = self.y[rows, None] - self.x[rows] @ coefs
+            side = (resid > rounding[rows, None]).view(np.int8) - (resid < -rounding[rows, None])
+            sums[rows] = side @ weights
+        return sums / 2 + (self.path.taus[block] - 0.5) @ weights
+
+
+def _blocks(taus: np.ndarray, n: int, p: int) -> list[np.ndarray]:
+    """The positions of `taus`, in blocks of equal width in normal scores."""
+    count = int(np.clip(1.5 * np.cbrt(n / p), 1, 12))
+    edges = np.linspace(-3, 3, count + 1)[1:-1]
+    blocks = np.split(np.arange(len(taus)), np.searchsorted(NORMAL.ppf(taus), edges))
+    return [block for block in blocks if block.size]
+
+
+def _row_density(resid: np.ndarray, p: int) -> np.ndarray:
+    """Kernel weights on the rows nearest to a fit, plus a little on all, for the rare dummies."""
+    n = len(resid)
+    near = int(min(n - 1, max(10 * p, n ** (2 / 3))))
+    distance = np.abs(resid)
+    tied = distance <= 1e-9 * np.partition(distance, n - 1 - n // 20)[n - 1 - n // 20]
+    width = max(np.partition(distance, near)[near], distance[~tied].min(initial=np.inf))
+    if not np.isfinite(width):
+        return np.ones(n)
+    density = NORMAL.pdf(resid / width) / width
+    share = min(2 * p / near, 0.5)
+    return (1 - share) * density + share * density.mean()

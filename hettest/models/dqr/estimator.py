@@ -1,0 +1,121 @@
+"""The mean of regression quantiles over a grid of tau (Xiong and Tian 2014, section 2)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hettest._solvers.quantile import QuantileSolver
+from hettest.inference import sparsity
+from hettest.output.storage import Storable
+
+GRIDS = ("midpoint", "random", "process")
+
+# From this many evenly spaced taus on, neighbours on the grid are close enough to difference.
+DENSE = 50
+
+
+@dataclass(frozen=True, eq=False)
+class QuantilePath(Storable):
+    """Regression quantiles, one row of `coefs` for each of the increasing `taus`.
+
+    `shares` add up to one, and weigh the rows in the estimate.
+    """
+
+    taus: np.ndarray
+    coefs: np.ndarray
+    shares: np.ndarray
+
+    def __post_init__(self) -> None:
+        for values in (self.taus, self.coefs, self.shares):
+            values.setflags(write=False)
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The DQR estimate."""
+        return self.shares @ self.coefs
+
+    @property
+    def spread(self) -> np.ndarray:
+        """The covariance of the coefficients across tau."""
+        deviations = self.coefs - self.mean
+        return deviations.T @ (self.shares[:, None] * deviations)
+
+    def evenly(self, count: int, trim: float) -> "QuantilePath":
+        """The exact process, read off at a midpoint grid."""
+        taus = midpoint_grid(count, trim)
+        ends = trim + (1 - 2 * trim) * np.cumsum(self.shares)
+        pieces = np.searchsorted(ends[:-1], taus - 1e-12)
+        return QuantilePath(taus, self.coefs[pieces], np.full(count, 1 / count))
+
+
+def default_count(n: int) -> int:
+    """As many taus as rows, as the paper advises, up to 999."""
+    return min(n, 999)
+
+
+def midpoint_grid(count: int, trim: float = 0.0) -> np.ndarray:
+    """The midpoints of `count` equal parts of (trim, 1 - trim)."""
+    return trim + (1 - 2 * trim) * (np.arange(count) + 0.5) / count
+
+
+def quantile_path(
+    solver: QuantileSolver,
+    y: np.ndarray,
+    grid: str,
+    count: int,
+    trim: float,
+    rng: np.random.Generator,
+) -> QuantilePath:
+    """The fits on one of `GRIDS`."""
+    if grid == "process":
+        process = solver.process(y, trim, 1 - trim)
+        widths = np.diff(process.breaks)
+        wide = widths > 1e-14
+        taus = process.breaks[:-1] + widths / 2
+        return QuantilePath(taus[wide], process.coefs[wide], widths[wide] / widths[wide].sum())
+    if grid == "random":
+        taus = np.sort(rng.uniform(trim, 1 - trim, count))
+    else:
+        taus = midpoint_grid(count, trim)
+    return QuantilePath(taus, solver.path(y, taus), np.full(count, 1 / count))
+
+
+def path_sparsity(path: QuantilePath, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The slope in tau of the fitted quantile at the mean row, at each tau of the path."""
+    taus, centre = path.taus, x.mean(axis=0)
+    if len(taus) >= DENSE and np.ptp(np.diff(taus)) < 1e-9:
+        # Rough one by one, but the differences telescope in any sum over the grid.
+        sides = np.clip(np.arange(len(taus)) + np.array([[-1], [1]]), 0, len(taus) - 1)
+        levels, quantiles = taus[sides], (path.coefs @ centre)[sides]
+    else:
+        levels = sparsity.neighbouring_levels(taus, len(y))
+        quantiles = (QuantileSolver(x).path(y, levels.ravel()) @ centre).reshape(levels.shape)
+    return np.maximum(sparsity.quantile_slope(taus, levels, quantiles), 0)
+
+
+def tail_dominance(taus: np.ndarray, slopes: np.ndarray) -> float:
+    """The variance of the estimate, over what it would be with the outer 5% of tau trimmed."""
+    inner = (taus >= 0.05) & (taus <= 0.95)
+    if not inner.any() or not slopes.any():
+        return 1.0
+    whole = sparsity.bridge_variance(taus, slopes / len(taus))
+    trimmed = sparsity.bridge_variance(taus[inner], slopes[inner] / inner.sum())
+    return whole / max(trimmed, 1e-12 * whole)
+
+
+def scale_direction(path: QuantilePath, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """gamma and c in b(tau) = beta + gamma c(tau), with c of unit variance (section 4.1.2).
+
+    gamma is the leading principal axis of the fitted quantiles, so it ignores the units of the
+    columns. Its sign makes the scale positive at the mean row. Both are zero if the path is flat.
+    """
+    triangle = np.asarray(np.linalg.qr(x, mode="r"))
+    deviations = path.coefs - path.mean
+    fitted = deviations @ triangle.T
+    spectrum, axes = np.linalg.eigh(fitted.T @ (path.shares[:, None] * fitted))
+    if np.sqrt(max(spectrum[-1], 0)) <= 1e-13 * np.linalg.norm(triangle @ path.mean):
+        return np.zeros(x.shape[1]), np.zeros(len(path.taus))
+    quantiles = fitted @ axes[:, -1] / np.sqrt(spectrum[-1])
+    gamma = (path.shares * quantiles) @ deviations
+    sign = -1 if x.mean(axis=0) @ gamma < 0 else 1
+    return sign * gamma, sign * quantiles
