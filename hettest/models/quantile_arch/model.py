@@ -1,0 +1,243 @@
+"""The ARCH model of Kim (2014): its data, and its fit."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hettest._data import model_data
+from hettest._data.checks import check_choice, check_count
+from hettest._data.linalg import is_constant
+from hettest._data.model_data import Missing, ModelData
+from hettest._limits import limits
+from hettest._solvers.quantile import QuantileSolver
+from hettest.exceptions import InputError, doubt
+from hettest.models.base import Model
+from hettest.models.quantile_arch import series
+from hettest.models.quantile_arch.estimation import ScaleFit
+from hettest.models.quantile_arch.mean import MeanFit
+from hettest.models.quantile_arch.order import CRITERIA, chosen_order
+from hettest.models.quantile_arch.results import QuantileARCHResults
+from hettest.models.quantile_arch.statistics import Autoregression, quantile_grid
+from hettest.models.quantile_arch.variants import relative_sizes
+
+POWERS = {"linear": 1, "quadratic": 2}
+
+_FEWEST_ROWS = 10
+
+
+class QuantileARCH(Model):
+    """An ARCH model, tested and fitted by regression quantiles (Kim 2014).
+
+    X(i) = sigma(i) e(i), where sigma(i) = b0 + b1 abs(X(i-1)) + ... + bp abs(X(i-p)), and the
+    errors are independent, with variance 1 and any law.
+
+    Parameters
+    ----------
+    endog : array-like, or a fitted model
+        Returns, oldest first. A statsmodels result stands for its residuals, and a result of the
+        ``arch`` package for its standardised residuals.
+    exog : array-like, optional
+        The regressors of the mean, whose least-squares residuals become X. No constant is added,
+        so by default no mean is removed.
+    lags : int, "aic" or "bic"
+        The order p, or the criterion that chooses it.
+    form : {"linear", "quadratic"}
+        The quadratic form is Engle's (1982): sigma squared is linear in the squares of X.
+    max_lags : int, optional
+        The largest order that a criterion tries: 10, or one for each 20 rows if that is fewer.
+    missing : {"drop", "raise"}
+        What to do with incomplete rows at either end. One inside the series is always refused.
+
+    Examples
+    --------
+    >>> returns = np.random.RandomState(3).standard_t(5, 150)
+    >>> results = QuantileARCH(returns, lags=2).fit()
+    >>> round(results.test_heteroskedasticity().statistic, 4)
+    2.8567
+    """
+
+    lags: int | str
+    form: str
+    max_lags: int | None
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        lags: int | str = 1,
+        form: str = "linear",
+        *,
+        max_lags: int | None = None,
+        missing: Missing = "drop",
+    ) -> None:
+        endog, notes = series.series_of(endog)
+        if np.isscalar(exog):
+            raise InputError(f"exog holds the mean's regressors. For an order, write lags={exog}.")
+        data = model_data.from_arrays(endog, exog, missing=missing)
+        self._setup(replace(data, notes=notes), lags=lags, form=form, max_lags=max_lags)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        lags: int | str = 1,
+        form: str = "linear",
+        max_lags: int | None = None,
+        missing: Missing = "drop",
+    ) -> "QuantileARCH":
+        """Build the model from a patsy formula for the mean.
+
+        Parameters
+        ----------
+        formula : str
+            ``"ret ~ 1"`` removes the mean, ``"ret ~ 0"`` does not, and ``"ret ~ ret.shift(1)"``
+            fits an autoregression.
+        data : DataFrame or dict
+            A pandas or polars frame, or a dict of columns, oldest row first.
+        lags, form, max_lags, missing
+            As for the class.
+        """
+        rows = model_data.from_formula(formula, data, missing=missing)
+        return cls._from_data(rows, lags=lags, form=form, max_lags=max_lags)
+
+    def _setup(
+        self,
+        data: ModelData,
+        *,
+        lags: int | str = 1,
+        form: str = "linear",
+        max_lags: int | None = None,
+    ) -> None:
+        self.form = check_choice("form", form, POWERS)
+        if isinstance(lags, str):
+            self.lags = check_choice("lags", lags, CRITERIA)
+            default = min(10, max(1, len(data.y) // 20))
+            longest = default if max_lags is None else check_count("max_lags", max_lags)
+            self.max_lags = longest
+        elif max_lags is not None:
+            raise InputError("max_lags needs lags='aic' or lags='bic'.")
+        else:
+            longest = check_count("lags", lags)
+            self.lags, self.max_lags = longest, None
+        series.check_unbroken(data)
+        _check_length(len(data.y), longest)
+        model_data.check_regression(data, spare_rows=_FEWEST_ROWS)
+        self.data = data
+
+    def _options(self) -> dict[str, Any]:
+        return {"lags": self.lags, "form": self.form, "max_lags": self.max_lags}
+
+    @property
+    def power(self) -> int:
+        """The power of abs(X) that the model is linear in: 1 or 2."""
+        return POWERS[self.form]
+
+    @cached_property
+    def order(self) -> int:
+        """The number of lags: as given, or as the criterion chose it."""
+        if not isinstance(self.lags, str):
+            return self.lags
+        sizes = relative_sizes(self._mean.resid[None], self.power)
+        return int(chosen_order(sizes, self.max_lags or 1, self.lags)[0])
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the ARCH coefficients."""
+        constant = "Intercept" if self.data.formula else "const"
+        return [constant, *(f"lag{j}" for j in range(1, self.order + 1))]
+
+    @property
+    def _mean(self) -> MeanFit:
+        mean = MeanFit.of(self.data)
+        name = repr(self.endog_names)
+        if mean.varying and np.abs(mean.resid).max() <= 1e-12 * np.abs(mean.y).max():
+            raise InputError(f"The mean model fits {name} exactly, so no errors are left to study.")
+        return mean
+
+    def fit(self, n_quantiles: int | None = None) -> QuantileARCHResults:
+        """Fit the regression quantiles of abs(X), or of its square, on its lags.
+
+        Parameters
+        ----------
+        n_quantiles : int, optional
+            The number t of quantiles, at tau = r / (t + 1). The default is one for each five rows,
+            and at most 19.
+        """
+        if n_quantiles is not None:
+            limits.check("quantiles", check_count("n_quantiles", n_quantiles), "n_quantiles")
+        mean, lags = self._mean, self.order
+        taus = quantile_grid(len(mean.y) - lags, n_quantiles)
+        unit = np.abs(mean.resid).mean() ** self.power
+        sizes = relative_sizes(mean.resid, self.power)
+        regression = Autoregression.of(sizes[None], lags)
+        self._check_variation(regression, taus)
+        notes = series.calendar_doubts(self.data) + series.level_doubts(self.data, mean.resid)
+
+        quantiles = QuantileSolver(regression.design[0]).path(regression.response[0], taus)
+        fit = ScaleFit.of(sizes, quantiles.mean(axis=0), self.power)
+        notes += _scale_notes(fit)
+        units = np.array([unit, *np.ones(lags)])
+        return QuantileARCHResults(
+            model=self,
+            coef=fit.factor * fit.direction * units,
+            cov=fit.covariance(taus, mean) * np.outer(units, units),
+            cov_type="sandwich",
+            df_resid=np.inf,
+            taus=taus,
+            quantile_coef=quantiles * units,
+            notes=tuple(notes),
+        )
+
+    def _check_variation(self, regression: Autoregression, taus: np.ndarray) -> None:
+        response, name = regression.response[0], repr(self.endog_names)
+        if np.ptp(response) <= 1e-9 * response.max():
+            raise InputError(
+                f"The absolute value of {name} is constant, so it has no spread to study."
+            )
+        ends = np.quantile(response, [min(taus[0], 0.25), taus[-1]])
+        if is_constant(ends) and np.mean(response == ends[0]) > 0.5:
+            raise InputError(
+                f"{np.mean(response == ends[0]):.0%} of {name} is zero, or of one size, so every "
+                "quantile is the same. Use returns over longer periods, or raise n_quantiles."
+            )
+        if not regression.regular[0]:
+            raise InputError(
+                f"The lags of the absolute value of {name} are collinear: it repeats a pattern, "
+                "or is nearly always zero. Use fewer lags."
+            )
+
+
+def _check_length(length: int, lags: int) -> None:
+    needed = lags + max(_FEWEST_ROWS, 2 * (lags + 1))
+    if length < needed:
+        most = min(length - _FEWEST_ROWS, (length - 2) // 3)
+        problem, advice = ("Too many lags", f"Use at most {most}") if most > 0 else _TOO_SHORT
+        raise InputError(
+            f"{problem}: lags={lags:,} needs {needed:,} rows, and the series has {length:,}. "
+            f"{advice}."
+        )
+    limits.check("columns", lags + 1, "The design of lags", "Use fewer lags.")
+    limits.check("cells", length * (lags + 1), "The design of lags", "Use fewer lags.")
+
+
+_TOO_SHORT = ("The series is too short for its lags", "Use a longer series")
+
+
+def _scale_notes(fit: ScaleFit) -> list[str]:
+    linear = fit.design @ fit.direction
+    raised = int(np.sum(fit.scale > linear))
+    if not raised:
+        return []
+    floor = f"It is held at a floor of {fit.scale.min() / fit.scale.mean():.0%} of its mean"
+    if linear.min() > 0:
+        return [f"The fitted scale is close to zero in {raised:,} of the rows. {floor} there."]
+    return [
+        doubt(
+            f"The fitted scale is not positive in {np.sum(linear <= 0):,} of the rows, since some "
+            f"estimates are negative. {floor}. The test is not affected; try fewer lags."
+        )
+    ]

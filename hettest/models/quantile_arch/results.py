@@ -1,0 +1,261 @@
+"""A fitted ARCH model: estimates, tests, forecasts and plots."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hettest._data.checks import check_taus
+from hettest._parallel import Progress
+from hettest.exceptions import InputError, doubt
+from hettest.inference import wald
+from hettest.inference.hypothesis import HypothesisTest
+from hettest.inference.resampling import Resampler, Seed
+from hettest.inference.sparsity import inner_bandwidth
+from hettest.models.coefficients import CoefficientResults
+from hettest.models.quantile_arch import figures
+from hettest.models.quantile_arch.calibration import arch_test
+from hettest.models.quantile_arch.estimation import ScaleFit, quantile_sparsity, scale_floor
+from hettest.models.quantile_arch.order import CRITERIA, information_criteria
+from hettest.models.quantile_arch.statistics import lag_design
+from hettest.models.quantile_arch.variants import Variant, relative_sizes
+from hettest.output.summary import Section, Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from hettest.models.quantile_arch.model import QuantileARCH
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class QuantileARCHResults(CoefficientResults):
+    """A fitted `QuantileARCH`.
+
+    `params` and its standard errors are the ARCH coefficients, scaled so that the errors have
+    variance 1. `fittedvalues`, `resid` and `predict` belong to the mean model. Whatever needs
+    lags starts at the first row that has them.
+
+    Attributes
+    ----------
+    taus : ndarray
+        The quantiles that were fitted.
+    """
+
+    model: "QuantileARCH"
+    taus: np.ndarray
+    quantile_coef: np.ndarray
+
+    _title = "Quantile ARCH"
+    plot_kinds = ("scale", "quantiles")
+
+    @property
+    def lags(self) -> int:
+        """The order of the model."""
+        return len(self.coef) - 1
+
+    @property
+    def mean_params(self) -> pd.Series:
+        """The mean model's least-squares coefficients; empty if there is none."""
+        return pd.Series(self.model._mean.coef, index=list(self.model.data.x.names), dtype=float)
+
+    @property
+    def mean_bse(self) -> pd.Series:
+        """Their standard errors, robust to heteroskedasticity (White 1980)."""
+        mean = self.model._mean
+        variance = mean.resid**2 @ mean.influence() ** 2
+        return pd.Series(np.sqrt(variance), index=self.mean_params.index)
+
+    @property
+    def quantile_params(self) -> pd.DataFrame:
+        """The regression quantiles of abs(X), or of its square, on its lags: a row for each tau."""
+        return self._by_tau(self.quantile_coef)
+
+    @property
+    def quantile_bse(self) -> pd.DataFrame:
+        """Their standard errors, by Kim's Theorem 1."""
+        fit = ScaleFit.of(self._sizes, self.coef, self.model.power)
+        widths = np.array([inner_bandwidth(tau, len(fit.errors)) for tau in self.taus]) / 2
+        sparsity = quantile_sparsity(fit.errors, self.taus, widths)
+        spread = np.linalg.norm(fit.influence(), axis=0)
+        return self._by_tau(np.outer(np.sqrt(self.taus * (1 - self.taus)) * sparsity, spread))
+
+    @property
+    def conditional_scale(self) -> pd.Series:
+        """The standard deviation of each row, given the rows before it."""
+        return pd.Series(self._scales[:-1], index=self._index, name="conditional_scale")
+
+    @property
+    def std_resid(self) -> pd.Series:
+        """`resid` over `conditional_scale`."""
+        return pd.Series(self._errors, index=self._index, name="std_resid")
+
+    def information_criteria(self, max_lags: int | None = None) -> pd.DataFrame:
+        """AIC and BIC for the orders 1 to `max_lags`, on a common sample, less those of order 1.
+
+        `max_lags` defaults as it does for ``lags="aic"``.
+        """
+        model = self.model
+        longest = model.max_lags if max_lags is None else max_lags
+        longest = model._from_data(model.data, lags="aic", max_lags=longest).max_lags or 1
+        sizes = relative_sizes(model._mean.resid[None], model.power)
+        columns = {name: information_criteria(sizes, longest, name)[0] for name in CRITERIA}
+        return pd.DataFrame(columns, index=pd.RangeIndex(1, longest + 1, name="lags"))
+
+    def predict(self, exog: Any = None) -> pd.Series:
+        """The mean model's prediction for new data, NaN where a row is incomplete."""
+        x, index = self._rows(exog)
+        return pd.Series(x @ self.model._mean.coef, index=index)
+
+    def conditional_quantile(self, tau: Any) -> pd.Series | pd.DataFrame:
+        """The `tau` quantile of each row, given the rows before it; a column for each of several.
+
+        It is the mean, plus `conditional_scale` times the quantile of `std_resid`.
+        """
+        taus = check_taus(tau, "tau")
+        mean = self.fittedvalues.to_numpy()[self.lags :, None]
+        values = mean + np.outer(self._scales[:-1], self._error_quantiles(taus))
+        table = pd.DataFrame(values, index=self._index, columns=pd.Index(taus, name="tau"))
+        return table if np.ndim(tau) else table.iloc[:, 0]
+
+    def forecast_scale(self) -> float:
+        """The standard deviation of the period after the last."""
+        return float(self._scales[-1])
+
+    def forecast_quantile(self, tau: Any, exog: Any = None) -> float | pd.Series:
+        """The `tau` quantile of the period after the last. At 0.01 it is minus the 1% VaR.
+
+        Parameters
+        ----------
+        tau : float or sequence of float
+            Several give a Series.
+        exog : DataFrame, dict or array-like, optional
+            That period's regressors, if the mean has more than a constant and the series' lags.
+        """
+        taus = check_taus(tau, "tau")
+        values = self._next_mean(exog) + self.forecast_scale() * self._error_quantiles(taus)
+        if not np.ndim(tau):
+            return float(values[0])
+        return pd.Series(values, index=pd.Index(taus, name="tau"), name=self.model.endog_names)
+
+    def test_heteroskedasticity(
+        self,
+        *,
+        statistic: str = "waq",
+        tau: float | None = None,
+        weights: Any = "uniform",
+        alternative: str = "two-sided",
+        method: str = "auto",
+        n_resamples: int = 999,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+        progress: Progress = "auto",
+    ) -> HypothesisTest:
+        """Test that every lag's coefficient is zero.
+
+        Parameters
+        ----------
+        statistic : {"waq", "single", "qs", "lm", "lbs", "rank"}
+            Kim's (2014) weighted average of the regression quantiles, one of them, or all of them
+            stacked; Engle's (1982) nR^2; Lee and King's (1993) score, which is always one-sided;
+            or nR^2 on rank scores, whose limit law holds whatever the tails and the ties.
+        tau : float, optional
+            The quantile of ``"single"``; the median by default.
+        weights : {"uniform", "efficient", "sparsity"} or array-like
+            The weights of ``"waq"``, or one number for each fitted quantile.
+        alternative : {"two-sided", "greater"}
+            ``"greater"`` tests the sum of the slopes against positive values, the only ones that
+            ARCH allows, and is usually more powerful.
+        method : {"auto", "permutation", "asymptotic"}
+            ``"auto"`` shuffles the series while that is cheap, or where the limit law would fail.
+            If the series is also far too long to shuffle, ``"rank"`` replaces the default test.
+        n_resamples, rng, n_jobs, progress
+            The number of permutations, their seed, the workers and the progress bar.
+        """
+        model = self.model
+        draws = Resampler(n_resamples, rng, n_jobs, progress)
+        longest = model.max_lags or 0
+        criterion = str(model.lags) if longest > 1 else None
+        variant = Variant(
+            "waq", self.lags, model.power, self.taus, criterion=criterion, max_lags=longest
+        ).with_options(statistic, tau, weights, alternative)
+        return arch_test(variant, model._mean, method, draws)
+
+    @property
+    def _index(self) -> pd.Index:
+        return self.model.data.index[self.lags :]
+
+    @property
+    def _sizes(self) -> np.ndarray:
+        return np.abs(self.model._mean.resid) ** self.model.power
+
+    @property
+    def _scales(self) -> np.ndarray:
+        """The standard deviation of each row that has lags, and then of the next period."""
+        design = lag_design(np.append(self._sizes, 0), self.lags)
+        floor = scale_floor(design[:-1], self.coef)
+        return np.maximum(design @ self.coef, floor) ** (1 / self.model.power)
+
+    @property
+    def _errors(self) -> np.ndarray:
+        return self.model._mean.resid[self.lags :] / self._scales[:-1]
+
+    def _error_quantiles(self, taus: np.ndarray) -> np.ndarray:
+        """Order statistics at tau (n + 1), below which a new error falls with probability tau."""
+        errors = self._errors
+        rarest = min(taus.min(), 1 - taus.max())
+        if rarest * (len(errors) + 1) < 1 - 1e-9:
+            doubt(
+                f"{len(errors):,} rows cannot show a tail of {rarest:g}: the most extreme error "
+                "was used, which understates it."
+            )
+        return np.quantile(errors, taus, method="weibull")
+
+    def _next_mean(self, exog: Any) -> float:
+        mean, design = self.model._mean, self.model.data.x
+        if exog is not None:
+            prediction = self.predict(exog)
+            if len(prediction) != 1 or prediction.isna().any():
+                raise InputError("exog must be one complete row: the next period's regressors.")
+            return float(prediction.iloc[0])
+        unknown = set(range(design.width)) - {design.constant, *mean.own_lags}
+        if unknown:
+            names = ", ".join(repr(design.names[j]) for j in sorted(unknown)[:5])
+            raise InputError(f"The forecast needs the next period's {names}: pass them as exog=.")
+        row = mean.x[-1].copy()
+        for column, lag in mean.own_lags.items():
+            row[column] = mean.y[-lag]
+        return float(row @ mean.coef)
+
+    def _by_tau(self, values: np.ndarray) -> pd.DataFrame:
+        index = pd.Index(self.taus, name="tau", copy=True)
+        return pd.DataFrame(values, index=index, columns=self.model.exog_names, copy=True)
+
+    @property
+    def _test_df(self) -> int:
+        return self.lags
+
+    def _facts(self) -> Iterable[tuple[str, Any]]:
+        model = self.model
+        lags = str(self.lags)
+        if isinstance(model.lags, str):
+            lags += f" (chosen by {model.lags.upper()} from 1 to {model.max_lags})"
+        terms = {"linear": "sd on absolute lags", "quadratic": "variance on squared lags"}
+        form = f"{model.form} ({terms[model.form]})"
+        return [("Form", form), ("Lags", lags), ("Quantiles", len(self.taus))]
+
+    def _tables(self, alpha: float) -> Iterable[Section]:
+        if self.model.data.x.width:
+            table = wald.coefficient_table(self.mean_params, self.mean_bse, alpha=alpha)
+            yield Table("Mean (least squares, robust errors)", table)
+        yield Table("ARCH coefficients (errors of variance 1)", self._coefficient_table(alpha))
+
+    def _plot_scale(self, ax: Any) -> "Figure":
+        series = pd.Series(self.model.endog[self.lags :], self._index, name=self.model.endog_names)
+        tail = max(0.05, 1 / (len(series) + 1))
+        return figures.series_with_band(series, self.conditional_quantile([tail, 1 - tail]), ax)
+
+    def _plot_quantiles(self, ax: Any) -> "Figure":
+        slopes, errors = self.quantile_params.iloc[:, 1:], self.quantile_bse.iloc[:, 1:]
+        return figures.slopes_by_quantile(slopes, errors, ax)

@@ -1,0 +1,171 @@
+"""Statistics of Kim (2014), for many series at once.
+
+`sizes` is (B, length): each row is one series of Y = abs(X), or of X^2 for the quadratic form.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from hettest._solvers.quantile import QuantileSolver
+from hettest.inference.density import robust_spread
+from hettest.inference.laws import NORMAL
+
+WEIGHTS = ("uniform", "efficient", "sparsity")
+
+# Below this, a correlation matrix's eigenvalue is zero, and a density is too small to invert.
+_SINGULAR, _SPARSEST = 1e-12, 1e-50
+
+
+def quantile_grid(rows: int, count: int | None = None) -> np.ndarray:
+    """r / (t + 1) for r = 1, ..., t. The default t is rows // 5, and at most 19."""
+    count = count or min(rows // 5, 19)
+    return np.arange(1, count + 1) / (count + 1)
+
+
+def lagged(sizes: np.ndarray, lags: int) -> np.ndarray:
+    """A view of Y(i - 1), ..., Y(i - lags) along a new last axis, for each i that has them."""
+    return sliding_window_view(sizes[..., :-1], lags, axis=-1)[..., ::-1]
+
+
+def lag_design(sizes: np.ndarray, lags: int) -> np.ndarray:
+    """Z: a constant, then the lags."""
+    design = np.ones((*sizes.shape[:-1], sizes.shape[-1] - lags, lags + 1))
+    design[..., 1:] = lagged(sizes, lags)
+    return design
+
+
+@dataclass(frozen=True)
+class Autoregression:
+    """Each series against its lags.
+
+    Attributes
+    ----------
+    response, design : ndarray, (B, n) and (B, n, 1 + p)
+    gram : ndarray, (B, p, p)
+        The centred lags' cross products, n W^-1 in the paper; the identity where they are singular.
+    regular : ndarray of bool, (B,)
+        Where they are not. Elsewhere the slopes are taken as zero.
+    """
+
+    response: np.ndarray
+    design: np.ndarray
+    gram: np.ndarray
+    regular: np.ndarray
+
+    @classmethod
+    def of(cls, sizes: np.ndarray, lags: int) -> "Autoregression":
+        design = lag_design(sizes, lags)
+        centred = lagged(sizes, lags).swapaxes(1, 2)
+        level = centred.mean(axis=2)
+        centred = np.subtract(centred, level[..., None], order="C")
+        gram = centred @ centred.swapaxes(1, 2)
+        spread = np.sqrt(np.einsum("bjj->bj", gram))
+        spread[spread <= _SINGULAR * np.abs(level) * np.sqrt(design.shape[1])] = np.inf
+        correlation = gram / spread[:, :, None] / spread[:, None, :]
+        regular = np.linalg.eigvalsh(correlation)[:, 0] > _SINGULAR
+        gram[~regular] = np.eye(lags)
+        return cls(sizes[:, lags:], design, gram, regular)
+
+    def quantile_slopes(self, taus: np.ndarray) -> np.ndarray:
+        """The slopes of the regression quantiles (4), (B, t, p)."""
+        slopes = np.zeros((len(self.gram), len(taus), self.gram.shape[1]))
+        for b in np.flatnonzero(self.regular):
+            slopes[b] = QuantileSolver(self.design[b]).path(self.response[b], taus)[:, 1:]
+        return slopes
+
+    def least_squares_slopes(self) -> np.ndarray:
+        """The slopes of the mean over the response's standard deviation, (B, p)."""
+        centred = self.response - self.response.mean(axis=1, keepdims=True)
+        sd = np.sqrt(np.mean(centred**2, axis=1))
+        sd[~self.regular | (sd <= _SINGULAR * np.abs(self.response[:, 0]))] = np.inf
+        products = (centred[:, None, :] @ self.design)[:, 0, 1:] / sd[:, None]
+        return np.linalg.solve(self.gram, products[..., None])[..., 0]
+
+    def chi_square(self, slopes: np.ndarray) -> np.ndarray:
+        """n b' W^-1 b, summed over any middle axis, for slopes whose covariance is W / n."""
+        slopes = slopes.reshape(len(slopes), -1, slopes.shape[-1])
+        return np.sum((slopes @ self.gram) * slopes, axis=(1, 2))
+
+    def z_score(self, slopes: np.ndarray) -> np.ndarray:
+        """The sum of such slopes over its standard error."""
+        return slopes.sum(axis=1) / np.sqrt(np.linalg.inv(self.gram).sum(axis=(1, 2)))
+
+
+def bandwidth(response: np.ndarray) -> np.ndarray:
+    """Silverman's (1986) rule, for each row."""
+    return 0.9 * robust_spread(response.T, 1.34) * response.shape[1] ** -0.2
+
+
+def quantile_density(response: np.ndarray, taus: np.ndarray) -> np.ndarray:
+    """The Gaussian kernel density (15) of each row at its own quantiles, (B, t)."""
+    width = bandwidth(response)[:, None]
+    width[width == 0] = 1.0
+    scaled = response / width
+    heights = [
+        NORMAL.pdf(scaled - quantile[:, None]).mean(axis=1)
+        for quantile in np.quantile(scaled, taus, axis=1)
+    ]
+    return np.maximum(np.transpose(heights), _SPARSEST) / width
+
+
+def quantile_weights(weights: str | np.ndarray, density: np.ndarray) -> np.ndarray:
+    """The weights of section 3.1, in any scale: the statistic does not depend on their sum."""
+    if not isinstance(weights, str):
+        return np.broadcast_to(weights, density.shape)
+    if weights == "efficient":
+        return -np.diff(density, n=2, prepend=0, append=0) * density
+    return 1 / density if weights == "sparsity" else np.ones_like(density)
+
+
+def bridge_variance(loadings: np.ndarray, taus: np.ndarray) -> np.ndarray:
+    """The sum over r and s of c_r c_s (min(tau_r, tau_s) - tau_r tau_s), in linear time."""
+    above = np.cumsum(loadings[..., ::-1], axis=-1)[..., ::-1]
+    return above**2 @ np.diff(taus, prepend=0) - (loadings @ taus) ** 2
+
+
+def averaged_slopes(
+    slopes: np.ndarray, density: np.ndarray, taus: np.ndarray, weights: str | np.ndarray
+) -> np.ndarray:
+    """The weighted average (10) over the root of s' in (12). With one tau it gives (9)."""
+    shares = quantile_weights(weights, density)
+    variance = bridge_variance(shares / density, taus)
+    return np.einsum("bt,btp->bp", shares, slopes) / np.sqrt(variance)[:, None]
+
+
+def stacked_slopes(slopes: np.ndarray, density: np.ndarray, taus: np.ndarray) -> np.ndarray:
+    """The slopes times a root of H'^-1 in (14): the increments of a Brownian bridge."""
+    steps = np.diff(slopes * density[..., None], axis=1, prepend=0, append=0)
+    return steps / np.sqrt(np.diff(taus, prepend=0, append=1))[:, None]
+
+
+def lee_king(squares: np.ndarray, lags: int) -> np.ndarray:
+    """The LBS statistic of Lee and King (1993), from the squared series."""
+    past, now = lagged(squares, lags).sum(axis=2), squares[:, lags:]
+    excess = now - now.mean(axis=1, keepdims=True)
+    spread = np.sqrt(np.sum(excess**2, axis=1)) * past.std(axis=1)
+    spread[spread <= _SINGULAR * past.max(axis=1) * now.max(axis=1)] = 0
+    score = np.sum(excess * past, axis=1)
+    return np.divide(score, spread, out=np.zeros_like(score), where=spread > 0)
+
+
+def exponential_scores(sizes: np.ndarray) -> np.ndarray:
+    """-log(1 - rank / (length + 1)) within each series. Ties share their middle rank."""
+    scores = np.empty_like(sizes)
+    for row, series in zip(scores, sizes, strict=True):
+        groups = tie_groups(series)
+        counts = np.bincount(groups)
+        ranks = np.cumsum(counts) - (counts - 1) / 2
+        row[:] = -np.log1p(-ranks / (len(series) + 1))[groups]
+    return scores
+
+
+def tie_groups(values: np.ndarray) -> np.ndarray:
+    """Each value's place among the distinct ones. Those equal up to rounding share a place."""
+    order = np.argsort(values)
+    ordered = values[order]
+    rises = np.diff(ordered, prepend=ordered[0]) > 1e-9 * np.abs(ordered)
+    groups = np.empty(len(values), dtype=np.intp)
+    groups[order] = np.cumsum(rises)
+    return groups
