@@ -191,6 +191,7 @@ def test_a_stray_word_is_named(row, cell):
         ('x,a\n1,"open\n2,b\n3,c\n', "Row 2 has a quotation mark"),
         ('x,a\n1,b\n2,"\n3,"\n4,c\n', "Row 3 has a quotation mark"),
         ("x;y\n1,5;1\n2.5;2\n3,5;4", "'2.5' in row 3.*decimal comma"),
+        ("x;y\n" + "1,5;1\n" * 1200 + "2.5;2", "'2.5' in row 1202"),
         ("x,y\n$5,1\n€7,2", "'€7' in row 3.*other units"),
         ("x,y\n5%,1\n0.07,2", "'0.07' in row 3.*other units"),
         ("", "empty"),

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from hettest._data.files.cells import DASHES, ERRORS, MISSING_LABELS, MISSING_NUMBERS, UNCALCULATED
 from hettest._data.files.dates import read_dates
-from hettest._data.files.grid import among, matches
+from hettest._data.files.grid import among, blank, matches, select
 from hettest._data.files.numbers import Numbers
 from hettest._data.files.request import Request, listing, option, quote
 from hettest._data.files.table import Table
@@ -25,7 +25,7 @@ def to_frame(table: Table, numbers: dict[str, Numbers], request: Request) -> pd.
     for name, cells in table.columns.items():
         read = numbers.get(name)
         if isinstance(cells, pd.Series):
-            columns[name] = _without_codes(name, cells, request)
+            columns[name] = _without_codes(name, cells.copy(), request)
         elif read is None or (name in request.text and not _plain_codes(cells, read)):
             columns[name] = _labels(name, table, numbers, request)
         elif read.problem is None:
@@ -33,12 +33,13 @@ def to_frame(table: Table, numbers: dict[str, Numbers], request: Request) -> pd.
                 for sentence, warn in read.notes:
                     request.note(sentence, warn=warn)
                 _note_gaps(name, table, np.isnan(read.values), request)
-            columns[name] = _without_codes(name, pd.Series(read.values), request)
+            columns[name] = _without_codes(name, pd.Series(read.values, copy=True), request)
         elif request.needs(name):
             raise InputError(read.problem)
         else:
+            request.note(f"Column {name!r} was left as text, since not all its numbers are clear.")
             columns[name] = _labels(name, table, numbers, request)
-    return pd.DataFrame(columns, copy=True)
+    return pd.DataFrame(columns, copy=False)
 
 
 def _plain_codes(cells: pa.ChunkedArray, read: Numbers) -> bool:
@@ -46,18 +47,18 @@ def _plain_codes(cells: pa.ChunkedArray, read: Numbers) -> bool:
     if read.problem is not None:
         return False
     gap = np.isnan(read.values)
-    written = pc.unique(cells.filter(~gap))
+    written = pc.unique(select(cells, ~gap))
     return bool(
         matches(written, r"^-?(0|[1-9][0-9]*)([.,][0-9]+)?$").all()
         and len(written) == len(np.unique(read.values[~gap]))
-        and not among(cells.filter(gap), MISSING_NUMBERS - MISSING_LABELS).any()
+        and not among(select(cells, gap), MISSING_NUMBERS - MISSING_LABELS).any()
     )
 
 
 def _note_gaps(name: str, table: Table, gap: np.ndarray, request: Request) -> None:
     if not gap.any():
         return
-    cells = table.columns[name].filter(gap)
+    cells = select(table.columns[name], gap)
     for cell in pc.unique(cells).to_pylist():
         if cell and cell not in request.na_values:
             rows = listing("row", table.rows[gap][among(cells, [cell])].tolist())
@@ -100,7 +101,7 @@ def _labels(name: str, table: Table, numbers: dict[str, Numbers], request: Reque
     if needed and name in numbers and matches(distinct, f"^{UNCALCULATED}").any():
         raise InputError(numbers[name].problem)
     gaps = (MISSING_LABELS | ERRORS) - set(request.not_na) | {"", *request.na_values}
-    labels = distinct.filter(~among(distinct, gaps))
+    labels = select(distinct, ~among(distinct, gaps))
     unsettled = "NA" in gaps and "NA" not in request.na_values and among(distinct, ["NA"]).any()
     if unsettled and len(labels) and matches(labels, "^[A-Z]{2}$").mean() >= 0.5:
         # Namibia or North America, unless the file writes its missing numbers that way.
@@ -116,8 +117,7 @@ def _labels(name: str, table: Table, numbers: dict[str, Numbers], request: Reque
     gap = among(cells, gaps)
     if needed:
         _note_gaps(name, table, gap, request)
-    if gap.any():
-        cells = pc.if_else(pa.array(gap), pa.scalar(None, pa.string()), cells)
+    cells = blank(cells, gap)
 
     if len(labels) and matches(labels, "(?i)^(true|false)$").all():
         truth = pc.equal(pc.utf8_lower(cells), "true").to_pandas()

@@ -102,14 +102,14 @@ def _read_rectangle(data: bytes, delimiter: str, sep: str, lines: int) -> Grid |
     first = io.BytesIO(data).readline()
     width = len(next(_records(first, delimiter), [])) if first.count(b'"') % 2 == 0 else 0
     quoted = b'"' in data
-    if not width or (quoted and (data.count(b'"') % 2 or _blank_before_quote(data, delimiter))):
+    if not width or (quoted and _irregular_quotes(data, delimiter)):
         return None
     check_size(lines - 1, width)
     names = [str(j) for j in range(width)]
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(data),
-            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 22),
+            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 20),
             arrow_csv.ParseOptions(
                 delimiter=delimiter, newlines_in_values=quoted, ignore_empty_lines=False
             ),
@@ -119,15 +119,20 @@ def _read_rectangle(data: bytes, delimiter: str, sep: str, lines: int) -> Grid |
         return None
     if table.num_rows != lines:
         return None
-    columns = table.columns
-    if not data.isascii() or any(c.encode() in data for c in " \t\x0b\x0c\x1a" if c != delimiter):
-        columns = [pc.utf8_trim(column, PADDING) for column in columns]
+    columns = [pc.utf8_trim(c, PADDING) if _may_be_padded(c) else c for c in table.columns]
     return Grid(columns, np.arange(1, lines + 1), np.full(lines, width), sep=sep)
 
 
-def _blank_before_quote(data: bytes, delimiter: str) -> bool:
-    """Whether a quoted field may be padded, which Arrow would take for an unquoted one."""
-    return delimiter != " " and b' "' in data
+def _may_be_padded(column: pa.ChunkedArray) -> bool:
+    """Whether any byte is a blank, a control or, as a negative int8, outside ASCII."""
+    texts = (chunk.buffers()[2] for chunk in column.chunks)
+    return any(np.frombuffer(text or b"", np.int8).min(initial=127) <= 32 for text in texts)
+
+
+def _irregular_quotes(data: bytes, delimiter: str) -> bool:
+    """Whether a quote is unpaired, or follows a blank, which Arrow takes for an unquoted field."""
+    quoted = data[: data.rfind(b'"') + 1]  # often only the header
+    return quoted.count(b'"') % 2 == 1 or (delimiter != " " and b' "' in quoted)
 
 
 def _records(data: bytes, delimiter: str) -> Iterator[list[str]]:

@@ -86,6 +86,16 @@ def among(cells: pa.ChunkedArray, values: Iterable[str]) -> np.ndarray:
     return flags(pc.is_in(cells, value_set=pa.array(list(values), pa.string())))
 
 
+def select(cells: pa.ChunkedArray, mask: np.ndarray) -> pa.ChunkedArray:
+    """The cells in a numpy mask."""
+    return cells.filter(pa.array(mask))
+
+
+def blank(cells: pa.ChunkedArray, mask: np.ndarray) -> pa.ChunkedArray:
+    """The cells, null where the mask is set. (In pyarrow 14, if_else garbles sliced text.)"""
+    return cells.take(pa.array(np.arange(len(mask)), mask=mask)) if mask.any() else cells
+
+
 def from_records(records: Iterable[Sequence[str]], sep: str | None = None) -> Grid:
     """Gather rows of any length, block by block. With no `sep` they come from a workbook."""
     block: list[Sequence[str]] = []

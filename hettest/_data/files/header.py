@@ -65,8 +65,8 @@ def find_header(grid: Grid, profile: Profile, request: Request) -> tuple[int | N
     if request.header_row == 0:
         return None, 0
     if request.header_row is not None:
-        for at in np.flatnonzero(grid.rows == request.header_row):
-            return int(at), int(at) + 1
+        for at in np.flatnonzero(grid.rows == request.header_row).tolist():
+            return at, at + 1
         raise InputError(
             f"header_row is {request.header_row}, but that row is empty, skipped or past the end. "
             f"Rows count from 1, and the file's content is in rows {grid.rows[0]} to "
@@ -88,7 +88,7 @@ def find_header(grid: Grid, profile: Profile, request: Request) -> tuple[int | N
             word = next(top[i][j] for j in profile.numeric if profile.kind(top[i][j]) == "word")
             raise InputError(
                 f"Either row {grid.rows[at]} or row {grid.rows[i]} could be the header, since the "
-                f"second has {quote(word)} where numbers follow. Pass "
+                f"second has {quote(word)} where numbers follow. Correct that cell, or pass "
                 f"{option('header_row', int(grid.rows[at]))} or "
                 f"{option('header_row', int(grid.rows[i]))}."
             )

@@ -20,7 +20,7 @@ def final_names(headings: Sequence[str], columns: Sequence[Any], request: Reques
     _claim(asked, names, claimed, columns, loosely=True)
 
     counts, taken = Counter(names), {*names, *claimed.values()}
-    repeated = defaultdict(list)
+    repeated: dict[str, list[str]] = defaultdict(list)
     for j, name in enumerate(names):
         if j in claimed or (name and counts[name] == 1):
             continue

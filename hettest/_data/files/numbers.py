@@ -8,11 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hettest._data.files.cells import ERRORS, MISSING_NUMBERS, NUMBER, UNCALCULATED, undress
-from hettest._data.files.grid import among, flags, matches
+from hettest._data.files.grid import among, blank, flags, matches, select
 from hettest._data.files.request import Request, option, quote
 from hettest._data.files.table import Table
 
 _MARK = {".": "point", ",": "comma"}
+_COMMA_NOTE = (("Numbers were read with a decimal comma.", False),)
 
 
 @dataclass
@@ -57,10 +58,11 @@ def read_numbers(table: Table, request: Request) -> dict[str, Numbers]:
     marks = set()
     for name, cells in table.text().items():
         stored = table.stored.get(name, np.zeros(len(cells), dtype=bool))
-        values = None if stored.any() else _plain(cells, gaps, request)
+        shown = _mark_shown(cells)
+        values = None if stored.any() else _plain(cells, shown, gaps, request)
         if values is not None:
-            found[name] = Numbers(values)
-            marks |= {"."} if _shows_point(cells) else set()
+            found[name] = Numbers(values, notes=_COMMA_NOTE if shown == "," else ())
+            marks |= {shown} if shown and name not in request.text else set()
         elif survey := _survey(cells, stored, gaps):
             surveys[name] = survey
             if name not in request.text:
@@ -74,27 +76,33 @@ def _other(mark: str) -> str:
     return "," if mark == "." else "."
 
 
-def _shows_point(cells: pa.ChunkedArray) -> bool:
-    top = cells[:1000]
-    return bool((matches(top, NUMBER["."]) & ~matches(top, NUMBER[","])).any())
+def _mark_shown(cells: pa.ChunkedArray) -> str | None:
+    """The decimal mark that the first cells leave no doubt about."""
+    point, comma = (matches(cells[:1000], NUMBER[mark]) for mark in _MARK)
+    return "." if (point & ~comma).any() else "," if (comma & ~point).any() else None
 
 
-def _plain(cells: pa.ChunkedArray, gaps: Iterable[str], request: Request) -> np.ndarray | None:
-    """The quick way, for whole numbers and for what are plainly decimal points."""
+def _plain(
+    cells: pa.ChunkedArray, mark: str | None, gaps: Iterable[str], request: Request
+) -> np.ndarray | None:
+    """The quick way, for whole numbers and for bare ones whose decimal mark is clear."""
     top = cells[:1000]
     gap = among(top, gaps)
     whole = (matches(top, "^-?[0-9]+$") | gap).all()
-    if not whole and (request.decimal == "," or not _shows_point(top)):
+    if not whole and (mark is None or request.decimal not in (mark, None)):
         return None
-    if not (matches(top, NUMBER["."]) | gap).all():
+    if not (matches(top, NUMBER[mark or "."]) | gap).all():
         return None
     if whole and pc.any(pc.match_substring(cells, "x", ignore_case=True)).as_py():
         return None  # Arrow would read 0x1F as 31
     for with_gaps in (True,) if gap.any() or request.na_values else (False, True):
         if with_gaps:
-            cells = pc.if_else(pa.array(among(cells, gaps)), pa.scalar(None, pa.string()), cells)
+            cells = blank(cells, among(cells, gaps))
+        if mark == "," and pc.any(pc.match_substring(cells, ".")).as_py():
+            continue
+        bare = pc.replace_substring(cells, ",", ".") if mark == "," else cells
         try:
-            return pc.cast(cells, pa.int64() if whole else pa.float64()).to_numpy()
+            return pc.cast(bare, pa.int64() if whole else pa.float64()).to_numpy()
         except pa.ArrowInvalid:
             continue
     return None
@@ -118,7 +126,7 @@ def _survey(cells: pa.ChunkedArray, stored: np.ndarray, gaps: Iterable[str]) -> 
     number = fits["."] | fits[","]
     word = ~number & ~gap
     if word.sum() > number.sum() and not formulas:
-        numbers_seen, words_seen = (len(pc.unique(cells.filter(mask))) for mask in (number, word))
+        numbers_seen, words_seen = (len(pc.unique(select(cells, mask))) for mask in (number, word))
         if numbers_seen <= max(words_seen, 2):
             return None
     return _Survey(bare, units, gap, fits, stored)
@@ -182,7 +190,7 @@ def _convert(
                 f"labels, pass {option('text', [name])}."
             )
     if survey.units is not None:
-        signs = pc.unique(survey.units.filter(good & (values != 0))).to_pylist()
+        signs = pc.unique(select(survey.units, good & (values != 0))).to_pylist()
         signs = signs if "%" in signs else [sign for sign in signs if sign]
         if len(signs) > 1:
             one, two = (first(good & (values != 0) & among(survey.units, [s])) for s in signs[:2])
@@ -196,14 +204,14 @@ def _convert(
             notes.append((f"Column {name!r} was read without its currency, {signs[0]}.", False))
     if (bracketed := good & flags(pc.match_substring(cells, "("))).any():
         notes.append((f"{first(bracketed)[1]}: brackets were read as a minus sign.", False))
-    if mark == "," and votes[","] and not request.decimal:
-        notes.append(("Numbers were read with a decimal comma.", False))
+    if mark == "," and votes[","]:
+        notes.extend(_COMMA_NOTE)
     return Numbers(values, problems[0] if problems else None, tuple(notes))
 
 
 def _likely_points(survey: _Survey) -> bool:
     """Whether numbers like 1.234 may pass as decimals. 12.500 beside 980 may not."""
-    written = survey.bare.filter(survey.fits["."] & ~survey.stored)
+    written = select(survey.bare, survey.fits["."] & ~survey.stored)
     if matches(written, ",").any():
         return False
     return not (matches(written, r"\.\d\d0$").any() and matches(written, r"^-?[1-9]\d{1,2}$").any())
@@ -213,8 +221,9 @@ def _values(survey: _Survey, mark: str, good: np.ndarray) -> np.ndarray:
     bare = pc.replace_substring(survey.bare, _other(mark), "")
     if mark == ",":
         bare = pc.replace_substring(bare, ",", ".")
-    bare = pc.if_else(pa.array(survey.stored), survey.bare, bare)
-    bare = pc.if_else(pa.array(good), bare, pa.scalar(None, pa.string()))
+    if survey.stored.any():
+        bare = pc.coalesce(blank(survey.bare, ~survey.stored), bare)
+    bare = blank(bare, ~good)
     if survey.units is None and good.all() and matches(bare[:1000], r"^-?\d+$").all():
         try:
             return pc.cast(bare, pa.int64()).to_numpy()

@@ -174,7 +174,7 @@ def _separator(sep: Any) -> str | None:
         raise InputError(
             f"sep must be a separator such as ',', ';', 'tab' or 'space', not {sep!r}."
         )
-    return _SEPARATORS.get(sep, sep)
+    return None if sep is None else _SEPARATORS.get(sep, sep)
 
 
 def _decimal_mark(decimal: str | None, thousands: str | None) -> str | None:

@@ -19,6 +19,7 @@ from hettest._data.files.request import Request, option
 from hettest._limits import limits
 from hettest.exceptions import InputError
 
+_LARGE = 500_000_000  # bytes, past which rows are counted before the file is loaded
 _SAVE_AS = "Save the table as .xlsx or CSV, and read that."
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls), or a workbook with a password",
@@ -84,12 +85,24 @@ def read_source(path: Any) -> bytes | str:
     try:
         if file.is_dir() or file.is_char_device():
             raise InputError(f"{name!r} is a folder or a device. Name a file.")
+        if file.stat().st_size > _LARGE:
+            _count_rows(file)
         return file.read_bytes()
     except FileNotFoundError:
         near = os.listdir(file.parent) if os.access(file.parent, os.R_OK) else []
         raise InputError(f"There is no file {name!r}.{suggestion(file.name, near)}") from None
     except OSError as error:
         raise InputError(f"{name[:200]!r} cannot be read: {error.strerror}.") from None
+
+
+def _count_rows(file: Path) -> None:
+    with file.open("rb") as stream:
+        if 0 in stream.read(4096):
+            return  # no plain text, so its line ends are not rows
+        rows = 0
+        while block := stream.read(1 << 22):
+            rows += block.count(b"\n")
+            limits.check("rows", rows, "The file's first part")
 
 
 def identify(data: bytes) -> tuple[str, bytes]:

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hettest._data.files.cells import UNCALCULATED
-from hettest._data.files.grid import among, matches
+from hettest._data.files.grid import among, matches, select
 from hettest._data.files.numbers import Numbers
 from hettest._data.files.request import Request, listing, option, quote
 from hettest._data.files.table import Table
@@ -81,10 +81,12 @@ def _closing_block(
     for name, cells in labels.items():
         tail = cells[first:]
         plain = matches(tail, _TOTAL)
-        for i in np.flatnonzero(matches(tail, _SUMMARY) & ~matches(tail, f"^{UNCALCULATED}")):
-            label = tail[int(i)].as_py()
+        for i in np.flatnonzero(
+            matches(tail, _SUMMARY) & ~matches(tail, f"^{UNCALCULATED}")
+        ).tolist():
+            label = tail[i].as_py()
             if among(cells, [label]).sum() == 1:  # a label that recurs is a category
-                tags[first + int(i)] = (label, bool(plain[i]) or name in numeric)
+                tags[first + i] = (label, bool(plain[i]) or name in numeric)
 
     for start in range(first, n):
         reasons = []
@@ -116,7 +118,7 @@ def _subtotals(
     """Rows labelled as totals higher up, if the first of them add up the rows on one side."""
     for cells in labels.values():
         distinct = pc.unique(cells[:end])
-        words = distinct.filter(matches(distinct, _SUBTOTAL)).to_pylist()
+        words = select(distinct, matches(distinct, _SUBTOTAL)).to_pylist()
         if not words:
             continue
         marked = among(cells[:end], words)
@@ -164,7 +166,7 @@ def _agreement(
         if near := [half + drift for half in halves if abs(value - total) <= half + drift]:
             beyond = abs(value) > 1.5 * np.abs(others).max()
             scale = abs(value) * float(np.count_nonzero(others)) ** 3 if beyond else spread
-            chances["sum"].append(min(1, 2 * near[0] / scale))
+            chances["sum"].append(min(1, 2 * near[0] / scale) if value else 1)
         elif means:
             for half in [h for h in halves if abs(value - total / n) <= h * 1.001 + drift / n][:1]:
                 # The centre of a designed experiment is the mean of its other points, exactly.
