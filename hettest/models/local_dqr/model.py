@@ -1,0 +1,203 @@
+"""The LocalLinearDQR model: its options, and the three steps in order."""
+
+from typing import Any
+
+import numpy as np
+
+from hettest._data import model_data
+from hettest._data.checks import check_choice, check_positive
+from hettest._data.linalg import canonical_order
+from hettest._data.model_data import Missing, ModelData
+from hettest._limits import limits
+from hettest._parallel import Progress
+from hettest.exceptions import InputError, doubt
+from hettest.inference.resampling import Seed
+from hettest.models.base import Model
+from hettest.models.dqr import DQR
+from hettest.models.dqr.estimator import default_count, midpoint_grid
+from hettest.models.local_dqr import bandwidth as rules
+from hettest.models.local_dqr import windows
+from hettest.models.local_dqr.errors import scale_quantiles
+from hettest.models.local_dqr.results import LocalLinearDQRResults
+from hettest.models.local_dqr.variable import smoothing_design
+from hettest.models.local_dqr.variance import VarianceCurve, error_noise, fit_variance
+
+_SPARE_ROWS = 10
+
+
+class LocalLinearDQR(Model):
+    """A linear mean, and a variance of any shape in one variable (Xiong and Tian 2014).
+
+    The model is y = x'beta + sigma(z) e, where e has mean 0 and variance 1.
+
+    Parameters
+    ----------
+    endog, exog : array-like
+        The response and the regressors of the mean. No constant is added.
+    exog_scale : array-like, optional
+        z, the variable that the variance depends on. It is needed unless `exog` has only one
+        column that varies.
+    missing : {"raise", "drop"}
+        What to do with incomplete rows.
+
+    Examples
+    --------
+    >>> import hettest as ht
+    >>> engel = ht.datasets.load("engel")
+    >>> results = ht.LocalLinearDQR.from_formula("foodexp ~ income", engel).fit()
+    >>> results.predict_scale({"income": [500, 1500]}).round().tolist()
+    [44.0, 138.0]
+    >>> results.test_heteroskedasticity().reject()
+    True
+    """
+
+    def __init__(
+        self, endog: Any, exog: Any, exog_scale: Any = None, *, missing: Missing = "raise"
+    ) -> None:
+        self._setup(model_data.from_arrays(endog, exog, exog_scale, missing=missing))
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, *, scale: str | None = None, missing: Missing = "drop"
+    ) -> "LocalLinearDQR":
+        """Build the model from a patsy formula.
+
+        Parameters
+        ----------
+        formula : str
+            The mean, such as ``"y ~ x + C(g)"``.
+        data : DataFrame or dict
+            A pandas or polars frame, or a dict of columns.
+        scale : str, optional
+            The variable that the variance depends on, such as ``"~ x"`` or ``"~ np.log(x)"``. It
+            is needed unless the mean has only one variable.
+        missing : {"drop", "raise"}
+            What to do with incomplete rows.
+        """
+        return cls._from_data(model_data.from_formula(formula, data, scale=scale, missing=missing))
+
+    def _setup(self, data: ModelData) -> None:
+        if len(data.y) < data.x.width + _SPARE_ROWS:
+            model_data.check_regression(data, _SPARE_ROWS)
+        self._smoothing = smoothing_design(data)
+        super()._setup(data)
+
+    @property
+    def exog_scale(self) -> np.ndarray:
+        """The smoothing variable on the complete rows."""
+        return self._smoothing.values[:, 0]
+
+    @property
+    def scale_name(self) -> str:
+        """The name of the smoothing variable."""
+        return self._smoothing.names[0]
+
+    def fit(
+        self,
+        *,
+        bandwidth: str | float = "auto",
+        n_quantiles: int | None = None,
+        trim: float = 0.0,
+        grid: str = "midpoint",
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+        progress: Progress = "auto",
+    ) -> LocalLinearDQRResults:
+        """Estimate the mean, then the variance function, then the law of the errors.
+
+        Parameters
+        ----------
+        bandwidth : {"auto", "paper", "cv"} or float
+            The standard deviation of the Gaussian kernel, in the units of the smoothing variable.
+            ``"cv"`` is leave-one-out cross-validation. ``"auto"`` is a steadier form of it.
+            ``"paper"`` widens the automatic bandwidth by a factor for each tau.
+        n_quantiles : int, optional
+            How many taus. The default is the number of rows, up to 999.
+        trim : float
+            The share of tau left out at each end. Use 0.05 against outliers. The scale is then a
+            robust one, which is the standard deviation if the errors are normal.
+        grid : {"midpoint", "random"}
+            Evenly spaced taus, or uniform draws as in the paper.
+        rng, n_jobs, progress
+            The seed of a random grid, the workers and the progress bar.
+        """
+        check_choice("grid", grid, ("midpoint", "random"))
+        if isinstance(bandwidth, str):
+            rule = check_choice("bandwidth", bandwidth, rules.RULES)
+        else:
+            rule, bandwidth = "given", check_positive("bandwidth", bandwidth)
+        order = canonical_order(self.exog_scale, self.exog, self.endog)
+        x = self.exog_scale[order]
+        if not isinstance(bandwidth, str):
+            _check_windows(x, bandwidth, self.scale_name)
+
+        mean = DQR._from_data(self.data).fit(
+            n_quantiles=n_quantiles, grid=grid, trim=trim, rng=rng, n_jobs=n_jobs, progress=progress
+        )
+        resid, taus = self._errors(mean.coef)[order], mean.path.taus
+        if not resid.any():
+            raise InputError("The mean fits the response exactly, so there is no spread to study.")
+
+        if isinstance(bandwidth, str):
+            bandwidth = (rules.cross_validated if rule == "cv" else rules.automatic)(x, resid)
+        factors = rules.quantile_factors(taus) if rule == "paper" else np.ones(taus.size)
+        nodes, widths = windows.place_nodes(x, bandwidth)
+        advice = "Widen the bandwidth, or lower n_quantiles."
+        limits.check("cells", 2 * nodes.size * taus.size, "The table of local fits", advice)
+        curve = fit_variance(x, resid**2, nodes, widths, taus, factors, mean.trim, n_jobs, progress)
+
+        levels = midpoint_grid(default_count(x.size))
+        held_out = curve.held_out_errors(x, resid, mean.trim)
+        return LocalLinearDQRResults(
+            model=self,
+            coef=mean.coef,
+            cov=mean.cov,
+            cov_type=mean.cov_type,
+            df_resid=mean.df_resid,
+            bandwidth=bandwidth,
+            bandwidth_rule=rule,
+            n_quantiles=taus.size,
+            grid=grid,
+            trim=mean.trim,
+            curve=curve,
+            grid_quantiles=scale_quantiles(resid, np.sqrt(curve.at(x)), levels),
+            held_out_errors=np.sort(held_out),
+            error_noise=error_noise(held_out**2, mean.trim),
+            notes=(*mean.notes, *_notes(curve, x, bandwidth, mean.trim)),
+        )
+
+    def _errors(self, coef: np.ndarray) -> np.ndarray:
+        """The residuals, zero where they are rounding, and enlarged for the fitted coefficients."""
+        n, p = self.exog.shape
+        resid = self.endog - self.exog @ coef
+        resid[np.abs(resid) <= 1e-14 * (np.abs(self.exog) @ np.abs(coef) + self.endog.std())] = 0
+        return resid * np.sqrt(n / (n - p))
+
+
+def _check_windows(x: np.ndarray, bandwidth: float, name: str) -> None:
+    """Refuse a bandwidth that is too small for the bulk of the rows, not just for a few."""
+    needed = float(np.quantile(windows.gaps(x, x), 0.75)) / windows.REACH
+    if bandwidth < needed * (1 - 1e-6):
+        raise InputError(
+            f"bandwidth={bandwidth:g} leaves windows empty: a quarter of the rows or more have no "
+            f"other value of {name!r} within {windows.REACH:g} bandwidths. It is in the units of "
+            f"{name!r}, which runs from {x[0]:g} to {x[-1]:g}. Use a larger one, or 'auto'."
+        )
+
+
+def _notes(curve: VarianceCurve, x: np.ndarray, bandwidth: float, trim: float) -> list[str]:
+    notes = []
+    widened = int(np.sum(np.interp(x, curve.nodes, curve.widths) > 1.25 * bandwidth))
+    if widened:
+        note = f"The window was widened at {widened:,} of {x.size:,} rows, where data are sparse."
+        notes.append(doubt(f"{note} Use a larger bandwidth.") if widened > x.size / 2 else note)
+    if curve.variance.min() < 1e-16 * curve.variance.max():
+        notes.append(
+            doubt("The variance is next to zero over part of the data. Is the response tied there?")
+        )
+    if trim:
+        notes.append(
+            "With trim the scale is a robust one. It is the standard deviation if the errors are "
+            "normal, and smaller if their tails are heavier."
+        )
+    return notes

@@ -1,0 +1,183 @@
+"""The variance function and its band (Xiong and Tian 2014, Step II and Theorem 4).
+
+`x` is sorted, and the squared residuals are in its order.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from hettest._parallel import Progress
+from hettest._solvers.local import local_quantiles
+from hettest.exceptions import InputError
+from hettest.inference.laws import ChiSquare
+from hettest.models.local_dqr.windows import keep_positive, linear_weights
+from hettest.output.storage import Storable
+
+# The variance never falls below this share of its largest value.
+FLOOR = 1e-20
+# Rows further away than this many bandwidths have no weight to speak of.
+_CUT = 7.0
+# Taking out the bias turns the Gaussian kernel K into 2K - K*K, whose square is this much larger.
+_TWICING = 4 - 4 * np.sqrt(2 / 3) + np.sqrt(1 / 2)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class VarianceCurve(Storable):
+    """The variance at increasing `nodes`. Its logarithm is linear between them, and flat outside.
+
+    Attributes
+    ----------
+    widths, variance, slope : ndarray
+        At each node the bandwidth, the estimate and its derivative.
+    level : float
+        The factor, already in `variance` and `slope`, that standardises the errors.
+    debiased : ndarray
+        The estimate less its smoothing bias.
+    roughness, leverage : ndarray
+        The sum of the squared weights of the rows, and the weight of a row at the node itself.
+    """
+
+    nodes: np.ndarray
+    widths: np.ndarray
+    variance: np.ndarray
+    slope: np.ndarray
+    level: float
+    debiased: np.ndarray
+    roughness: np.ndarray
+    leverage: np.ndarray
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            if field.name != "level":
+                getattr(self, field.name).setflags(write=False)
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """The variance."""
+        return _between(points, self.nodes, self.variance)
+
+    def slope_at(self, points: np.ndarray) -> np.ndarray:
+        """The derivative of the variance."""
+        slope = np.interp(points, self.nodes, self.slope)
+        return np.where(self.outside(points), 0.0, slope)
+
+    def outside(self, points: np.ndarray) -> np.ndarray:
+        """Which points lie beyond the data, by more than rounding."""
+        low, high = self.nodes[0], self.nodes[-1]
+        return np.abs(points - (low + high) / 2) > (high - low) * (0.5 + 1e-9)
+
+    def band(self, points: np.ndarray, noise: float, alpha: float) -> np.ndarray:
+        """The lower and upper limits, (2, len(points)), given the `noise` of a squared error.
+
+        The debiased estimate over the truth is taken for a chi-square over its degrees of freedom,
+        with the variance of Theorem 4.
+        """
+        df = np.maximum(2 / (noise * _TWICING * self.roughness), 1.0)
+        laws = [ChiSquare(each, 1 / each) for each in df]
+        lower = np.minimum(self.debiased / [law.isf(alpha / 2) for law in laws], self.variance)
+        upper = np.maximum(self.debiased / [law.ppf(alpha / 2) for law in laws], self.variance)
+        return np.array([_between(points, self.nodes, limit) for limit in (lower, upper)])
+
+    def held_out_errors(self, x: np.ndarray, resid: np.ndarray, trim: float) -> np.ndarray:
+        """Each residual over the scale that the other rows give it, as a new row would be."""
+        errors = resid / np.sqrt(self.at(x))
+        influence = _winsorised(errors**2, trim)
+        own = np.minimum(np.interp(x, self.nodes, self.leverage), 0.5)
+        others = np.maximum((1 - own * influence / influence.mean()) / (1 - own), 0.25)
+        return errors / np.sqrt(others)
+
+
+def fit_variance(
+    x: np.ndarray,
+    squares: np.ndarray,
+    nodes: np.ndarray,
+    widths: np.ndarray,
+    taus: np.ndarray,
+    factors: np.ndarray,
+    trim: float,
+    n_jobs: int | None = None,
+    progress: Progress = False,
+) -> VarianceCurve:
+    """Average the local linear quantiles of `squares`, with bandwidths `widths` times `factors`."""
+    (fits,) = local_quantiles(
+        x, squares, nodes, widths, taus, degree=1, factors=factors, n_jobs=n_jobs, progress=progress
+    )
+    levels, slopes = fits[..., 0], fits[..., 1]
+    sizes = np.maximum(levels, 0).sum(axis=0)
+    if not sizes.max() > FLOOR * squares.mean():
+        raise InputError(
+            "Nearly every residual is zero, so these quantiles show no spread. Lower trim, or "
+            "raise n_quantiles."
+        )
+    # One bandwidth stands for all of a node's, each counted by its quantile's part in the mean.
+    typical = widths * np.average(factors, weights=sizes)
+    centroids, roughness, leverage = np.array(
+        [_window_moments(x, node, width) for node, width in zip(nodes, typical, strict=True)]
+    ).T
+    means = np.maximum(levels + slopes * centroids[:, None], 0).mean(axis=1)
+    shape, bend = keep_positive(levels.mean(axis=1), np.maximum(means, FLOOR * means.max()))
+    # Smoothing the estimate once more repeats the bias that smoothing put into it.
+    debiased = shape**2 / _smoothed(x, _between(x, nodes, shape), nodes, typical)
+    level = error_level(squares / _between(x, nodes, shape), trim)
+    return VarianceCurve(
+        nodes=nodes,
+        widths=widths,
+        variance=level * shape,
+        slope=level * bend * slopes.mean(axis=1),
+        level=level,
+        debiased=error_level(squares / _between(x, nodes, debiased), trim) * debiased,
+        roughness=roughness,
+        leverage=leverage,
+    )
+
+
+def error_level(squares: np.ndarray, trim: float) -> float:
+    """The trimmed mean of squared errors, over that of standard normal ones.
+
+    A finite or trimmed grid of tau misses the same share of the variance at every x. This is the
+    factor that gives it back.
+    """
+    ends = ChiSquare(1).ppf(np.array([trim, 1 - trim]))
+    normal = np.diff(ChiSquare(3).cdf(ends))[0] / (1 - 2 * trim)  # x f1(x) = f3(x)
+    return float(_trimmed_mean(squares, trim) / normal)
+
+
+def error_noise(squares: np.ndarray, trim: float) -> float:
+    """n times the relative variance of `error_level`: lambda^2 = E(e^2 - 1)^2 if untrimmed."""
+    spread = _winsorised(squares, trim).std(ddof=1) / (1 - 2 * trim)
+    return max(float(spread / _trimmed_mean(squares, trim)) ** 2, 1e-12)
+
+
+def _trimmed_mean(values: np.ndarray, trim: float) -> float:
+    shares = np.diff(np.clip(np.linspace(0, 1, values.size + 1), trim, 1 - trim))
+    return max(float(np.average(np.sort(values), weights=shares)), FLOOR * values.mean())
+
+
+def _winsorised(values: np.ndarray, trim: float) -> np.ndarray:
+    clipped = np.clip(values, *np.quantile(values, [trim, 1 - trim]))
+    return clipped if clipped.any() else values
+
+
+def _between(points: np.ndarray, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.exp(np.interp(points, nodes, np.log(values)))
+
+
+def _window(x: np.ndarray, node: float, width: float) -> slice:
+    return slice(*np.searchsorted(x, [node - _CUT * width, node + _CUT * width]))
+
+
+def _window_moments(x: np.ndarray, node: float, width: float) -> tuple[float, float, float]:
+    """The centre of mass less the node, the line's squared weights, and its weight at the node."""
+    offsets = x[_window(x, node, width)] - node
+    mean, line = linear_weights(offsets, width)
+    return mean @ offsets, line @ line, line[np.searchsorted(offsets, 0.0)]
+
+
+def _smoothed(
+    x: np.ndarray, values: np.ndarray, nodes: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    fits = np.empty((len(nodes), 2))
+    for fit, node, width in zip(fits, nodes, widths, strict=True):
+        rows = _window(x, node, width)
+        fit[:] = [weights @ values[rows] for weights in linear_weights(x[rows] - node, width)]
+    return keep_positive(fits[:, 1], fits[:, 0])[0]
