@@ -1,0 +1,128 @@
+"""The model y = x'beta + exp(z'gamma) u, and its fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hettest._data import model_data
+from hettest._data.linalg import canonical_order, inverse_gram, orthonormal_slopes
+from hettest._data.model_data import Missing, ModelData
+from hettest._solvers.quantile import QuantileSolver
+from hettest.exceptions import InputError, doubt
+from hettest.inference import covariance, sparsity
+from hettest.models.base import Model
+from hettest.models.rank_score.log_scale import fit_log_scale
+from hettest.models.rank_score.results import RankScoreHetResults
+from hettest.models.rank_score.spread import scale_design
+
+
+class RankScoreHet(Model):
+    """Rank tests in y = x'beta + exp(z'gamma) u (Navrátil and Jurečková 2014).
+
+    One tests gamma = 0 whatever beta is, and the other beta = 0 whatever gamma is. Neither needs
+    the errors to have a mean or a variance.
+
+    Parameters
+    ----------
+    endog, exog : array-like
+        The response and the mean regressors. Ranks need an intercept: if there is none, one is
+        added, and the summary says so.
+    exog_scale : array-like, optional
+        The scale regressors z; by default the mean's. A constant among them is ignored.
+    missing : {"raise", "drop"}
+        What to do with incomplete rows.
+
+    Examples
+    --------
+    >>> import hettest as ht
+    >>> fit = ht.RankScoreHet.from_formula("foodexp ~ income", ht.datasets.load("engel")).fit()
+    >>> fit.test_heteroskedasticity().reject()
+    True
+    """
+
+    def __init__(
+        self, endog: Any, exog: Any, exog_scale: Any = None, *, missing: Missing = "raise"
+    ) -> None:
+        self._setup(model_data.from_arrays(endog, exog, exog_scale, missing=missing))
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, *, scale: str | None = None, missing: Missing = "drop"
+    ) -> "RankScoreHet":
+        """Build the model from patsy formulas.
+
+        Parameters
+        ----------
+        formula : str
+            The mean, such as ``"y ~ x"``.
+        data : DataFrame or dict
+            A pandas or polars frame, or a dict of columns.
+        scale : str, optional
+            The log scale, such as ``"~ z"``; by default the mean's regressors.
+        missing : {"drop", "raise"}
+            What to do with incomplete rows.
+        """
+        return cls._from_data(model_data.from_formula(formula, data, scale=scale, missing=missing))
+
+    def _setup(self, data: ModelData) -> None:
+        model_data.check_regression(data, spare_rows=3)
+        if not data.x.spans_constant:
+            note = "An intercept was added, since the ranks need one."
+            data = replace(data, x=data.x.with_intercept(), notes=(*data.notes, note))
+            model_data.check_regression(data, spare_rows=3)
+        self.data = data
+
+    @property
+    def exog_scale(self) -> np.ndarray:
+        """The scale regressors on the complete rows, without a constant."""
+        return scale_design(self.data).values
+
+    def fit(self) -> RankScoreHetResults:
+        """Fit the median regression, and the log scale of its residuals."""
+        z = scale_design(self.data)
+        rows = canonical_order(self.exog, self.endog, z.values)
+        x, y = self.exog[rows], self.endog[rows]
+        (n, p), solver = x.shape, QuantileSolver(x)
+        solution = solver.solve(y, 0.5)
+        resid, notes = solution.resid, []
+        if not resid.any():
+            raise InputError(
+                f"The regressors fit {self.endog_names!r} exactly, so there is no spread to study. "
+                "Check that none of them was computed from it."
+            )
+        if not solution.unique:
+            notes.append("The median regression is not unique: other params fit equally well.")
+        if (zeros := int(np.sum(resid == 0))) > p + 0.05 * n:
+            notes.append(
+                f"{zeros:,} tied responses lie on the median fit. The standard errors are rough, "
+                "and scale_params describe the other rows."
+            )
+        if np.all((y == y.min()) | (y == y.max())):
+            notes.append(doubt("The response takes two values, so its spread is set by its mean."))
+
+        even = np.column_stack([np.full(n, n**-0.5), orthonormal_slopes(x)])
+        cov_type, density = "nid", sparsity.difference_density(solver, x, y, 0.5)
+        if covariance.quantile_influence(x, density) is None:
+            cov_type, density = "ker", sparsity.kernel_row_density(resid, 0.5)
+        influence = x @ inverse_gram(x, density)
+        gamma, gamma_cov = fit_log_scale(
+            z.values[rows], resid, even, even @ inverse_gram(even, density)
+        )
+        if unknown := [repr(z.names[j]) for j in np.flatnonzero(np.isnan(np.diag(gamma_cov)))]:
+            notes.append(
+                doubt(
+                    f"Too few rows lie off the median fit to estimate the scale's slope in "
+                    f"{', '.join(unknown[:6])}. Merge rare categories, or leave them out of scale=."
+                )
+            )
+        return RankScoreHetResults(
+            model=self,
+            coef=solution.coef,
+            cov=influence.T @ influence / 4,
+            cov_type=cov_type,
+            df_resid=n - p,
+            scale_coef=gamma,
+            scale_cov=gamma_cov,
+            notes=tuple(notes),
+        )

@@ -1,0 +1,250 @@
+"""A fitted `RankScoreHet`."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hettest._data.checks import check_count, check_number, check_probability
+from hettest._data.linalg import canonical_order
+from hettest._parallel import Progress
+from hettest.inference import wald
+from hettest.inference.hypothesis import HypothesisTest
+from hettest.inference.resampling import Resampler, Seed
+from hettest.models.coefficients import CoefficientResults
+from hettest.models.rank_score import dual, power
+from hettest.models.rank_score.regression import regression_test
+from hettest.models.rank_score.scores import ScoreOption, scale_score
+from hettest.models.rank_score.spread import scale_design, spread_test
+from hettest.output import plots
+from hettest.output.summary import Section, Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RankScoreHetResults(CoefficientResults):
+    """The median regression (`params`), the slopes of the log scale, and the rank tests."""
+
+    scale_coef: np.ndarray
+    scale_cov: np.ndarray
+
+    _title = "Rank tests of spread (Navratil and Jureckova)"
+    plot_kinds = ("scale", "fit", "scores")
+
+    @property
+    def scale_params(self) -> pd.Series:
+        """gamma: a unit more of a scale regressor multiplies the spread by exp(gamma)."""
+        return pd.Series(self.scale_coef, index=self._scale_names, copy=True)
+
+    @property
+    def scale_bse(self) -> pd.Series:
+        """The standard errors of `scale_params`, which allow for the median fit's error."""
+        return pd.Series(np.sqrt(np.maximum(np.diag(self.scale_cov), 0)), index=self._scale_names)
+
+    def scale_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals of level 1 - `alpha` for `scale_params`, in columns 0 and 1."""
+        return self._scale_table(alpha).iloc[:, 4:].set_axis([0, 1], axis=1)
+
+    def test_heteroskedasticity(
+        self,
+        *,
+        statistic: str = "auto",
+        score: ScoreOption | None = None,
+        alternative: str = "two-sided",
+        method: str = "auto",
+        n_resamples: int = 999,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+        progress: Progress = "auto",
+    ) -> HypothesisTest:
+        """Test that the spread is constant (H1: gamma = 0).
+
+        Parameters
+        ----------
+        statistic : {"auto", "rank-score", "aligned"}
+            Regression rank scores cannot see the part of z that the mean regressors explain.
+            ``"auto"`` uses them if every combination of the scale regressors keeps half its
+            variance, and else the ranks of the absolute residuals (``"aligned"``).
+        score : {"wilcoxon", "klotz", "mood", "ansari-bradley"} or callable, optional
+            A U-shaped function on (0, 1). Aligned ranks fold it about 1/2. The default is
+            ``"wilcoxon"`` for rank scores, and -log(1 - 0.97 u) for aligned ranks.
+        alternative : {"two-sided", "greater", "less"}
+            ``"greater"`` is a spread that rises with the one scale regressor. A one-sided
+            statistic is the signed root of the two-sided one.
+        method : {"auto", "permutation", "asymptotic"}
+            ``"auto"`` is the chi-square law for rank scores. Aligned ranks it permutes and refits
+            up to 2,000 rows; beyond, it uses that law, with a variance corrected for the fit.
+        n_resamples, rng, n_jobs, progress
+            The permutations' number, seed, workers and progress bar.
+        """
+        resampler = Resampler(n_resamples, rng, n_jobs, progress)
+        return spread_test(self.model.data, statistic, score, alternative, method, resampler)
+
+    def test_regression(
+        self,
+        *,
+        score: ScoreOption = "wilcoxon",
+        alternative: str = "two-sided",
+        location: float = 0.0,
+        method: str = "auto",
+        n_resamples: int = 999,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+        progress: Progress = "auto",
+    ) -> HypothesisTest:
+        """Test that the slopes are zero, whatever gamma is (H2), for symmetric errors.
+
+        Parameters
+        ----------
+        score : {"wilcoxon", "normal", "sign"} or callable
+            A nondecreasing function on (0, 1).
+        alternative : {"two-sided", "greater", "less"}
+            The sign of the one slope.
+        location : float
+            The intercept, which must be known. Responses equal to it are left out.
+        method : {"auto", "asymptotic", "permutation"}
+            ``"auto"`` is the chi-square law. ``"permutation"`` flips the signs, and is exact.
+        n_resamples, rng, n_jobs, progress
+            The number of flips, their seed, workers and progress bar.
+        """
+        resampler = Resampler(n_resamples, rng, n_jobs, progress)
+        return regression_test(self.model.data, score, alternative, location, method, resampler)
+
+    def rank_scores(self, tau: float) -> pd.Series:
+        """The regression rank scores at `tau` in [0, 1]: 1 above that quantile, and 0 below it."""
+        if check_number("tau", tau) not in (0, 1):
+            check_probability("tau", tau)
+        x, y, rows = self._sorted()
+        return self._by_row(dual.rank_scores(x, y, float(tau)), rows)
+
+    def integrated_scores(self, score: ScoreOption = "wilcoxon") -> pd.Series:
+        """Each row's b = -integral of phi(t) da(t): large where its error is far out."""
+        x, y, rows = self._sorted()
+        return self._by_row(dual.integrated_scores(x, y, scale_score(score))[0], rows)
+
+    def power_heteroskedasticity(
+        self,
+        gamma: Any,
+        *,
+        errors: Any = None,
+        statistic: str = "auto",
+        score: ScoreOption | None = None,
+        alternative: str = "two-sided",
+        alpha: float = 0.05,
+        nobs: int | None = None,
+    ) -> float:
+        """The large-sample power of `test_heteroskedasticity` on these regressors.
+
+        Parameters
+        ----------
+        gamma : float, sequence or dict
+            The true slopes of the log scale, in order or by name.
+        errors : scipy distribution, optional
+            The law of u; by default normal.
+        statistic, score, alternative, alpha
+            The test and its level.
+        nobs : int, optional
+            Another number of rows, with regressors like these.
+        """
+        drift = power.spread_drift(self.model.data, gamma, errors, statistic, score, alternative)
+        return self._power(drift, alternative, alpha, nobs)
+
+    def power_regression(
+        self,
+        beta: Any,
+        *,
+        gamma: Any = 0.0,
+        errors: Any = None,
+        score: ScoreOption = "wilcoxon",
+        alternative: str = "two-sided",
+        alpha: float = 0.05,
+        nobs: int | None = None,
+    ) -> float:
+        """The large-sample power of `test_regression` on these regressors.
+
+        Parameters
+        ----------
+        beta, gamma : float, sequence or dict
+            The true slopes of the mean and of the log scale, in order or by name.
+        errors : scipy distribution, optional
+            The law of u, which is the error where z = 0; by default standard normal.
+        score, alternative, alpha
+            The test and its level.
+        nobs : int, optional
+            Another number of rows, with regressors like these.
+        """
+        drift = power.regression_drift(self.model.data, beta, gamma, errors, score, alternative)
+        return self._power(drift, alternative, alpha, nobs)
+
+    def _power(self, drift: np.ndarray, alternative: str, alpha: float, nobs: int | None) -> float:
+        growth = 1 if nobs is None else check_count("nobs", nobs) / self.nobs
+        alpha = check_probability("alpha", alpha)
+        return power.rejection_chance(drift * np.sqrt(growth), alternative, alpha)
+
+    def _sorted(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        rows = canonical_order(self.model.exog, self.model.endog)
+        return self.model.exog[rows], self.model.endog[rows], rows
+
+    def _by_row(self, values: np.ndarray, rows: np.ndarray) -> pd.Series:
+        return pd.Series(values[np.argsort(rows)], index=self.model.data.index)
+
+    @property
+    def _scale_names(self) -> list[str]:
+        return list(scale_design(self.model.data).names)
+
+    @property
+    def _test_df(self) -> int:
+        return max(len(self.scale_coef), 1)
+
+    def _scale_table(self, alpha: float) -> pd.DataFrame:
+        return wald.coefficient_table(self.scale_params, self.scale_bse, self.df_resid, alpha)
+
+    def _tables(self, alpha: float) -> Iterable[Section]:
+        yield Table("Median regression", self._coefficient_table(alpha))
+        if len(self.scale_coef):
+            yield Table("Slopes of the log scale", self._scale_table(alpha))
+
+    def _scale_axis(self) -> tuple[np.ndarray, str, np.ndarray]:
+        """What to plot the spread against, its name, and the fitted median of |residual|."""
+        z = scale_design(self.model.data)
+        log_scale = (z.values - z.values.mean(axis=0)) @ np.nan_to_num(self.scale_coef)
+        scale = np.exp(log_scale)
+        typical = scale * np.median(np.abs(self.resid.to_numpy()) / scale)
+        if z.width == 1:
+            return z.values[:, 0], z.names[0], typical
+        if z.width:
+            return log_scale, "fitted log scale, centred", typical
+        return *self._plot_axis(), typical
+
+    def _plot_scale(self, ax: Any) -> "Figure":
+        figure, (axes,) = plots.panels(ax)
+        along, name, typical = self._scale_axis()
+        order = np.argsort(along)
+        sizes = np.abs(self.resid.to_numpy())
+        plots.scatter(axes, along[order], sizes[order])
+        plots.curve(axes, along[order], typical[order], name="fitted median")
+        plots.reference_line(axes, float(np.median(sizes)), "constant spread")
+        plots.label(axes, x=name, y="absolute residual")
+        return figure
+
+    def _plot_fit(self, ax: Any) -> "Figure":
+        figure, (axes,) = plots.panels(ax)
+        along, name = self._plot_axis()
+        order = np.argsort(along)
+        plots.scatter(axes, along[order], self.model.endog[order])
+        plots.curve(axes, along[order], self.fittedvalues.to_numpy()[order], name="median")
+        plots.label(axes, x=name, y=self.model.endog_names)
+        return figure
+
+    def _plot_scores(self, ax: Any) -> "Figure":
+        figure, (axes,) = plots.panels(ax)
+        along, name, _ = self._scale_axis()
+        order = np.argsort(along)
+        plots.scatter(axes, along[order], self.integrated_scores().to_numpy()[order])
+        plots.reference_line(axes, 0)
+        plots.label(axes, x=name, y="Wilcoxon scale score")
+        return figure
