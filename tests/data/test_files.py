@@ -135,6 +135,7 @@ def test_floats_and_long_integers_are_exact(options):
         ("a,b\nred,cat\nblue,dog", {"a": ["red", "blue"], "b": ["cat", "dog"]}),
         ("a,b\ntrue,1\nFALSE,2", {"a": [True, False], "b": [1, 2]}),
         ("a,b,c\n1,2,\n3,4,", {"a": [1, 3], "b": [2, 4], "c": [NAN, NAN]}),
+        ("Rows,6\nYear,2020\nWave,3\nx,y\n" + "1,2\n5,3\n" * 3, {"x": [1, 5] * 3, "y": [2, 3] * 3}),
         ("y,NA\n1,2\n3,4", {"y": [1, 3], "NA": [2, 4]}),
     ],
 )
@@ -210,6 +211,7 @@ def test_refusals(content, message):
         ("a,1.5,2\nb,3.5,4\nc,5,7", "no header", (3, 3)),
         ("1.5,,\n3.5,4,1\n5,7,2", "no header", (3, 3)),
         ("land,2019,2020\na,1,2\nb,5,3", "Row 1 was taken for the header", (2, 3)),
+        ("id,2020\n1,2\n5,3", "Row 1 was taken for the header", (2, 2)),
         ("x,y,z\n1,2,3\n4,5,6\n7,8", "fewer than 3 fields in row 4", (3, 3)),
         ("x,y,z\n1,2,3\n1,200,3,\n4,5,6", "too many in row 3", (3, 3)),
         ("x,x,y\n1,2,3\n4,5,6", "'x_1', 'x_2'", (2, 3)),

@@ -101,7 +101,8 @@ def _start_of_data(profile: Profile) -> int:
     for i, row in enumerate(top):
         full = 2 * sum(bool(row[j]) for j in profile.used) > len(profile.used)
         headings = (_may_name(profile, k) for k in range(i + 1, min(i + 3, len(top) - 1)))
-        if full and profile.is_data(row) and not row[0].startswith("# ") and not any(headings):
+        numbers = profile.count(row, "value") > profile.count(row, "word")
+        if full and numbers and not row[0].startswith("# ") and not any(headings):
             return i
     return len(top)
 
@@ -146,11 +147,13 @@ def _numbers_on_top(
 ) -> tuple[int | None, int]:
     """No row of words spans the table: its headings are years and the like, or it has none."""
     top = profile.top
-    # A sparse row of numbers above `start` is data, unless a word leads it as in "Year,2020".
-    start = next(
-        (i for i, row in enumerate(top[:start]) if profile.is_data(row) and kind(row[0]) != "word"),
-        start if start < len(top) else 0,
+    # A row with numbers above `start` belongs to the table, unless it is a detail like "Year,2020".
+    above = (
+        i
+        for i, row in enumerate(top[:start])
+        if profile.is_data(row) and (kind(row[0]) != "word" or all(row) or request.names_found(row))
     )
+    start = next(above, start if start < len(top) else 0)
     row = top[start]
     whole = [int(cell) for cell in row if cell.isdecimal() and len(cell) < 5]
     counted = len(whole) == profile.count(row, "value") > 1 and (
