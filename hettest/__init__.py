@@ -16,6 +16,7 @@ _EXPORTS = {
     "inference.bessel": ("sup_bessel",),
     "inference.critical": ("critical_values",),
     "classical": (
+        "AuxiliaryTest",
         "arch_lm",
         "breusch_pagan",
         "brown_forsythe",

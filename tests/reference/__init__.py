@@ -19,4 +19,4 @@ def frame(filename):
     """A new frame of the data that a case names."""
     if filename in ("engel.csv", "cars.csv"):
         return datasets.load(filename.removesuffix(".csv"))
-    return pd.read_csv(_HERE / filename, float_precision="round_trip")
+    return pd.read_csv(_HERE / filename)

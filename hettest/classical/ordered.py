@@ -1,0 +1,302 @@
+"""Tests of a spread that rises or falls along one variable."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hettest._data.checks import check_choice, check_number, check_probability
+from hettest._data.least_squares import LeastSquaresFit, as_least_squares
+from hettest._data.projection import Projection
+from hettest._data.variables import ordering
+from hettest._parallel import Progress
+from hettest.classical.calibration import Calibration, Refit, documented, ratio
+from hettest.exceptions import InputError
+from hettest.inference.hypothesis import HypothesisTest, Tail
+from hettest.inference.laws import NORMAL, FisherF
+from hettest.inference.resampling import Resampler, Seed
+from hettest.output.summary import Table
+
+# Where each alternative rejects, for a statistic that grows with the spread of the later rows.
+_TAILS: dict[str, Tail] = {"increasing": "upper", "decreasing": "lower", "two-sided": "both"}
+_MIRRORED: dict[Tail, Tail] = {"upper": "lower", "lower": "upper", "both": "both"}
+
+
+@documented
+def goldfeld_quandt(
+    fit: Any,
+    order_by: Any,
+    *,
+    drop: float = 0,
+    alternative: str = "increasing",
+    data: Any = None,
+    method: str = "asymptotic",
+    n_resamples: int = 999,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: Progress = "auto",
+) -> HypothesisTest:
+    """Compare the variances of separate fits to the low and high rows (Goldfeld and Quandt 1965).
+
+    The statistic is the high part's variance over the low part's. Its F law is exact for normal
+    errors, and wrong for others.
+
+    Parameters
+    ----------
+    {fit}
+    order_by : str or array-like
+        A column of the data, a regressor, ``"fitted"``, or values. Ties keep their order.
+    drop : int or float
+        The central rows to leave out: a count, or a fraction below 1.
+    alternative : {"increasing", "decreasing", "two-sided"}
+        How the variance changes along `order_by`.
+    {shared}
+
+    Returns
+    -------
+    HypothesisTest
+    """
+    calibration = Calibration(method, Resampler(n_resamples, rng, n_jobs, progress))
+    tail = _TAILS[check_choice("alternative", alternative, _TAILS)]
+    fit, keys, name = ordering(as_least_squares(fit, data), order_by)
+    n, order = fit.nobs, _stable_order(keys)
+    skipped = _rows_to_drop(drop, n)
+    end = (n - skipped) // 2
+    low, high = _Part.of(fit, order[:end]), _Part.of(fit, order[end + skipped :])
+    variances = [float(part.variance(fit.resid)) for part in (low, high)]
+    for part, variance in zip(("low", "high"), variances, strict=True):
+        if math.sqrt(variance) <= fit.rounding + 1e-13 * fit.resid.std():
+            raise InputError(
+                f"The fit to the {part} part of {name!r} is perfect, so the ratio of variances is "
+                "undefined. Drop fewer rows, or use breusch_pagan."
+            )
+    parts = {"rows": [low.rows.size, high.rows.size], "df": [low.df, high.df]}
+    table = pd.DataFrame(parts | {"residual variance": variances}, index=["low", "high"])
+    return calibration.test(
+        fit,
+        variances[1] / variances[0],
+        FisherF(high.df, low.df),
+        partial(_variance_ratio, low, high),
+        keys=[keys],
+        needs="normal",
+        name=f"Goldfeld-Quandt test by {name} ({alternative})",
+        df=(high.df, low.df),
+        tail=tail,
+        notes=_tie_notes(keys[order], {end, end + skipped}, name),
+        details=[Table(f"Separate fits, without {skipped:,} central rows", table)],
+    )
+
+
+@dataclass(frozen=True)
+class _Part:
+    """Some rows with a fit of their own, in which a dummy may have nothing to do."""
+
+    rows: np.ndarray
+    space: Projection
+
+    @classmethod
+    def of(cls, fit: LeastSquaresFit, rows: np.ndarray) -> "_Part":
+        x, rows = fit.data.x, np.sort(rows)
+        weights = None if fit.weights is None else fit.weights[rows]
+        if rows.size:
+            values = np.take(x.values, rows, axis=0)
+            constant = x.constant is not None
+            space = Projection(
+                values, constant=constant, weights=weights, overwrite=weights is None
+            )
+            if rows.size > space.rank:
+                return cls(rows, space)
+        raise InputError(
+            f"Too few rows: a part has {rows.size} for {x.width} coefficients. Lower drop, or use "
+            "harrison_mccabe, which fits once."
+        )
+
+    @property
+    def df(self) -> int:
+        return self.rows.size - self.space.rank
+
+    def variance(self, resid: np.ndarray) -> np.ndarray:
+        return np.sum(self.space.residuals(resid[..., self.rows]) ** 2, axis=-1) / self.df
+
+
+def _variance_ratio(low: _Part, high: _Part, refit: Refit) -> np.ndarray:
+    return ratio(high.variance(refit.resid), low.variance(refit.resid))
+
+
+def _rows_to_drop(drop: float, n: int) -> int:
+    size = check_number("drop", drop)
+    if 0 < size < 1:  # The central share of the ranks, from n (1 - drop) / 2 to n (1 + drop) / 2
+        return math.floor(n * (1 + size) / 2 + 1e-9) - math.floor(n * (1 - size) / 2 + 1e-9)
+    if not 0 <= size < n or size != int(size) or (size == 1 and not isinstance(drop, Integral)):
+        raise InputError(
+            f"drop must be a count of rows below {n:,}, or a fraction below 1, not {drop!r}."
+        )
+    return int(size)
+
+
+@documented
+def harrison_mccabe(
+    fit: Any,
+    order_by: Any,
+    *,
+    split: float = 0.5,
+    alternative: str = "increasing",
+    data: Any = None,
+    method: str = "asymptotic",
+    n_resamples: int = 999,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: Progress = "auto",
+) -> HypothesisTest:
+    """Test the low rows' share of the residual sum of squares (Harrison and McCabe 1979).
+
+    A rising variance makes the share small. The p-value is from the beta law that has the share's
+    exact mean and variance under normal errors.
+
+    Parameters
+    ----------
+    {fit}
+    order_by : str or array-like
+        A column of the data, a regressor, ``"fitted"``, or values. Ties keep their order.
+    split : float
+        The fraction of the rows that are low.
+    alternative : {"increasing", "decreasing", "two-sided"}
+        How the variance changes along `order_by`.
+    {shared}
+
+    Returns
+    -------
+    HypothesisTest
+    """
+    calibration = Calibration(method, Resampler(n_resamples, rng, n_jobs, progress))
+    tail = _MIRRORED[_TAILS[check_choice("alternative", alternative, _TAILS)]]
+    split = check_probability("split", split)
+    fit, keys, name = ordering(as_least_squares(fit, data), order_by)
+    order, end = _stable_order(keys), math.floor(split * fit.nobs + 1e-9)
+    low = np.zeros(fit.nobs)
+    low[order[:end]] = 1
+    return calibration.test(
+        fit,
+        float(_weighted_share(low, fit)),
+        share_law(fit.projection.basis()[low > 0], fit.df_resid),
+        partial(_weighted_share, low),
+        keys=[keys],
+        needs="normal",
+        name=f"Harrison-McCabe test by {name} ({alternative})",
+        tail=tail,
+        notes=_tie_notes(keys[order], {end}, name),
+    )
+
+
+@dataclass(frozen=True)
+class Beta:
+    """The beta law."""
+
+    a: float
+    b: float
+
+    @property
+    def name(self) -> str:
+        return f"beta({self.a:.5g}, {self.b:.5g})"
+
+    def cdf(self, x: Any) -> Any:
+        return special.betainc(self.a, self.b, np.clip(x, 0, 1))
+
+    def sf(self, x: Any) -> Any:
+        return special.betainc(self.b, self.a, 1 - np.clip(x, 0, 1))
+
+    def ppf(self, probability: Any) -> Any:
+        return special.betaincinv(self.a, self.b, probability)
+
+    def isf(self, alpha: Any) -> Any:
+        return 1 - special.betaincinv(self.b, self.a, alpha)
+
+
+def share_law(low_basis: np.ndarray, df_resid: int) -> Beta:
+    """The beta law with the moments of e'Ae / e'e, where A picks the rows of `low_basis`.
+
+    With M the residual maker, the ratio is independent of its divisor, so its moments follow from
+    the traces of MA and (MA)^2 (Durbin and Watson 1950).
+    """
+    gram = low_basis.T @ low_basis
+    trace = len(low_basis) - np.trace(gram)
+    trace_of_square = len(low_basis) - 2 * np.trace(gram) + np.sum(gram**2)
+    mean = trace / df_resid
+    variance = 2 * (trace_of_square - trace * mean) / (df_resid * (df_resid + 2))
+    if variance < 1e-9 / df_resid**2:
+        raise InputError(
+            "The low rows' share of the squared residuals is fixed by the design: one part has no "
+            "rows to spare. Move split toward 0.5, or order by another variable."
+        )
+    size = mean * (1 - mean) / variance - 1
+    return Beta(float(mean * size), float((1 - mean) * size))
+
+
+@documented
+def szroeter(
+    fit: Any,
+    order_by: Any,
+    *,
+    alternative: str = "increasing",
+    data: Any = None,
+    method: str = "asymptotic",
+    n_resamples: int = 999,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: Progress = "auto",
+) -> HypothesisTest:
+    """Test the mean rank of the rows, weighted by their squared residuals (Szroeter 1978).
+
+    The statistic is standard normal when the errors are normal. Tied rows share their mean rank.
+
+    Parameters
+    ----------
+    {fit}
+    order_by : str or array-like
+        A column of the data, a regressor, ``"fitted"``, or values.
+    alternative : {"increasing", "decreasing", "two-sided"}
+        How the variance changes along `order_by`.
+    {shared}
+
+    Returns
+    -------
+    HypothesisTest
+    """
+    calibration = Calibration(method, Resampler(n_resamples, rng, n_jobs, progress))
+    tail = _TAILS[check_choice("alternative", alternative, _TAILS)]
+    fit, keys, name = ordering(as_least_squares(fit, data), order_by)
+    ranks = pd.Series(keys).rank().to_numpy() - (fit.nobs + 1) / 2
+    scores = fit.nobs * ranks / math.sqrt(2 * ranks @ ranks)
+    return calibration.test(
+        fit,
+        float(_weighted_share(scores, fit)),
+        NORMAL,
+        partial(_weighted_share, scores),
+        keys=[keys],
+        needs="normal",
+        name=f"Szroeter test by {name} ({alternative})",
+        tail=tail,
+    )
+
+
+def _weighted_share(scores: np.ndarray, fit: LeastSquaresFit | Refit) -> np.ndarray:
+    squares = fit.resid**2
+    return ratio(squares @ scores, squares.sum(axis=-1))
+
+
+def _stable_order(keys: np.ndarray) -> np.ndarray:
+    return np.argsort(keys, kind="stable")
+
+
+def _tie_notes(ordered: np.ndarray, cuts: set[int], name: str) -> list[str]:
+    if not any(0 < cut < len(ordered) and ordered[cut - 1] == ordered[cut] for cut in cuts):
+        return []
+    return [
+        f"Rows with equal {name} fall on both sides of the split. They were taken in the order of "
+        "the data, so the result depends on that order; szroeter does not."
+    ]

@@ -1,0 +1,250 @@
+"""Tests on regression quantiles: Koenker and Bassett's, and Machado and Santos Silva's."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hettest._data.checks import check_probability, check_taus
+from hettest._data.design import Design
+from hettest._data.least_squares import LeastSquaresFit, as_least_squares
+from hettest._data.model_data import ModelData
+from hettest._data.projection import Projection
+from hettest._data.variables import is_fitted, scale_design
+from hettest._limits import limits
+from hettest._parallel import Progress
+from hettest.classical import regressors
+from hettest.classical.auxiliary import AuxiliaryTest, Form, describe
+from hettest.classical.calibration import Calibration, Refit, documented, listed, with_constant
+from hettest.exceptions import InputError, doubt
+from hettest.inference.hypothesis import HypothesisTest
+from hettest.inference.laws import FisherF
+from hettest.inference.resampling import Resampler, Seed
+from hettest.inference.wald import quadratic_form
+from hettest.output.summary import Table
+
+if TYPE_CHECKING:
+    from hettest._solvers.quantile import QuantileSolver
+
+_CONSTANT_SPREAD = "the errors have constant spread"
+_LM = Form("lm")
+
+
+@documented
+def koenker_bassett(
+    fit: Any,
+    taus: Any = (0.25, 0.5, 0.75),
+    *,
+    data: Any = None,
+    method: str = "asymptotic",
+    n_resamples: int = 999,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: Progress = "auto",
+) -> HypothesisTest:
+    """Test that the slopes of several regression quantiles are equal (Koenker and Bassett 1982).
+
+    The statistic is Wald's, with Hendricks and Koenker's (1992) covariance, over its number of
+    restrictions.
+
+    Parameters
+    ----------
+    {fit}
+    taus : sequence of float
+        Two or more different quantiles.
+    {shared}
+
+    Returns
+    -------
+    HypothesisTest
+    """
+    from hettest._solvers.quantile import QuantileSolver
+
+    calibration = Calibration(method, Resampler(n_resamples, rng, n_jobs, progress))
+    levels = np.sort(check_taus(taus))
+    if levels.size < 2 or np.diff(levels).min() < 1e-9:
+        raise InputError(f"taus must be two or more different quantiles, not {taus!r}.")
+    fit = as_least_squares(fit, data)
+    design = fit.data.x.with_intercept()
+    if design.width < 2:
+        raise InputError("The model has no slopes to compare: it needs a regressor that varies.")
+    subject, advice = "The Wald test", "Use fewer taus."
+    limits.check("columns", levels.size * design.width, subject, advice)
+    limits.check("cells", levels.size * design.values.size, subject, advice)
+    statistic = _EqualSlopes(QuantileSolver(design.values), design.values, levels)
+    # Without weights the response gives the same contrasts, and keeps its ties exact.
+    y = fit.data.y if fit.weights is None else fit.resid
+    observed, slopes = statistic.wald(y)
+    count = (design.width - 1) * (levels.size - 1)
+    df = (count, fit.nobs * levels.size - count)
+    table = pd.DataFrame(slopes.T, index=design.names[1:], columns=[f"{t:g}" for t in levels])
+    title = "Slopes at each quantile" + " of the weighted residuals" * (fit.weights is not None)
+    return calibration.test(
+        fit,
+        observed,
+        FisherF(*df),
+        statistic,
+        name=f"Koenker-Bassett test on {listed(table.index)} at tau = {listed(table.columns)}",
+        null="the slopes are the same at each quantile",
+        df=df,
+        notes=_tie_notes(fit, calibration),
+        details=[Table(title, table)],
+    )
+
+
+@dataclass(frozen=True)
+class _EqualSlopes:
+    solver: "QuantileSolver"
+    x: np.ndarray
+    taus: np.ndarray
+
+    def wald(self, y: np.ndarray) -> tuple[float, np.ndarray]:
+        """The Wald statistic over its restrictions, and the slopes at each tau."""
+        from hettest.inference.covariance import quantile_influence
+        from hettest.inference.sparsity import difference_density
+
+        taus, width = self.taus, self.x.shape[1] - 1
+        influence = np.empty((len(y), len(taus), width))
+        for k, tau in enumerate(taus):
+            rows = quantile_influence(self.x, difference_density(self.solver, self.x, y, tau))
+            if rows is None:
+                raise InputError(
+                    f"The rows near the quantile {tau:g} are too few or too tied to estimate their "
+                    "density. Choose more central taus, or use machado_santos_silva."
+                )
+            influence[:, k] = rows[:, 1:]
+        stacked = influence.reshape(len(y), -1)
+        bridge = np.minimum.outer(taus, taus) - np.outer(taus, taus)
+        cov = np.kron(bridge, np.ones((width, width))) * (stacked.T @ stacked)
+        contrast = np.kron(np.diff(np.eye(len(taus)), axis=0), np.eye(width))
+        slopes = self.solver.path(y, taus)[:, 1:]
+        steps = np.diff(slopes, axis=0)
+        steps[np.abs(steps) <= 1e-12 * np.abs(slopes).max(axis=0)] = 0
+        return quadratic_form(steps.ravel(), contrast @ cov @ contrast.T) / len(contrast), slopes
+
+    def __call__(self, refit: Refit) -> np.ndarray:
+        values = []
+        for y in refit.response if refit.fit.weights is None else refit.resid:
+            try:
+                values.append(self.wald(y)[0])
+            except InputError:  # A draw without a statistic counts against rejection.
+                values.append(np.inf)
+        return np.array(values)
+
+
+@documented
+def machado_santos_silva(
+    fit: Any,
+    tau: float = 0.5,
+    *,
+    scale: Any = "fitted",
+    data: Any = None,
+    method: str = "asymptotic",
+    n_resamples: int = 999,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: Progress = "auto",
+) -> AuxiliaryTest:
+    """Regress the check loss of a quantile fit's residuals (Machado and Santos Silva 2000).
+
+    This is Glejser's test made valid for skewed errors. The model is fitted again at `tau`, with
+    an intercept.
+
+    Parameters
+    ----------
+    {fit}
+    tau : float
+        The quantile.
+    scale : str, list of str or array-like, optional
+        As in `breusch_pagan`. ``"fitted"`` is the quantile fit's values and their squares, and
+        None the regressors.
+    {shared}
+
+    Returns
+    -------
+    AuxiliaryTest
+    """
+    calibration = Calibration(method, Resampler(n_resamples, rng, n_jobs, progress))
+    tau = check_probability("tau", tau)
+    return _check_loss_test(as_least_squares(fit, data), tau, scale, calibration, intercept=True)
+
+
+def machado_santos_silva_test(
+    data: ModelData, tau: float, scale: Any, method: str, draws: Resampler
+) -> AuxiliaryTest:
+    """`machado_santos_silva` for a quantile regression's own data and design."""
+    calibration = Calibration(method, draws)
+    return _check_loss_test(LeastSquaresFit.of(data), tau, scale, calibration, intercept=False)
+
+
+def _check_loss_test(
+    fit: LeastSquaresFit, tau: float, scale: Any, calibration: Calibration, *, intercept: bool
+) -> AuxiliaryTest:
+    from hettest._solvers.quantile import QuantileSolver
+
+    if not is_fitted(scale):
+        fit, z = scale_design(fit, scale)
+    x = with_constant(fit) if intercept else fit.data.x.values
+    notes = _tie_notes(fit, calibration)
+    if fit.weights is None and x.shape[1] > fit.data.x.width:
+        notes.append("The quantile fit has an intercept, which the model lacks.")
+    solver = QuantileSolver(x)
+    solution = solver.solve(fit.response, tau)
+    if is_fitted(scale):
+        fitted = x @ solution.coef / (fit.root if scale == "fitted" else 1)
+        right = regressors.quadratic(Design.from_matrix(fitted[:, None], [scale]), scale)
+        if right.space.rank == 1 and fit.data.x.slopes.width:
+            notes.append("The quantile fit is flat, so the regressors took its place.")
+            scale, right = None, regressors.linear(fit.data.x, None)
+    else:
+        right = regressors.linear(z, scale)
+    statistic = _CheckLoss(solver, tau, scale if is_fitted(scale) else right.space)
+    loss = statistic.loss(solution.resid)
+    details = describe(right, loss, "check losses of the quantile residuals")
+    law, df = _LM.law(right.space, fit.nobs)
+    return calibration.test(
+        replace(fit, reweigh=None) if fit.reweigh else fit,
+        float(_LM.statistic(right.space, loss)),
+        law,
+        statistic,
+        keys=right.keys,
+        kind=AuxiliaryTest,
+        name=f"Machado-Santos Silva test at tau = {tau:g} on {right.subject}",
+        null=_CONSTANT_SPREAD,
+        df=df,
+        notes=notes + ["The estimated weights are taken as known."] * bool(fit.reweigh),
+        details=details,
+    )
+
+
+@dataclass(frozen=True)
+class _CheckLoss:
+    solver: "QuantileSolver"
+    tau: float
+    scale: Projection | str
+
+    def loss(self, resid: np.ndarray) -> np.ndarray:
+        return resid * (self.tau - (resid < 0))
+
+    def __call__(self, refit: Refit) -> np.ndarray:
+        resid = self.solver.residuals(refit.response, self.tau)
+        if isinstance(self.scale, Projection):
+            return _LM.statistic(self.scale, self.loss(resid))
+        fitted = (refit.response - resid) / (refit.fit.root if self.scale == "fitted" else 1)
+        spaces = (Projection(regressors.with_square(row)) for row in fitted)
+        return np.array(list(map(_LM.statistic, spaces, self.loss(resid))))
+
+
+def _tie_notes(fit: LeastSquaresFit, calibration: Calibration) -> list[str]:
+    """A warning when the response is so discrete that its quantiles have no density."""
+    sample = fit.data.y[:: max(fit.nobs // 10_000, 1)]
+    share = np.unique(sample, return_counts=True)[1].max() / len(sample)
+    if calibration.method != "asymptotic" or share < 0.25 or len(sample) < 20:
+        return []
+    return [
+        doubt(
+            f"{share:.0%} of the response has one value, and this law needs continuous errors. "
+            "Compare the result with breusch_pagan."
+        )
+    ]
