@@ -136,6 +136,7 @@ def test_floats_and_long_integers_are_exact(options):
         ("a,b\ntrue,1\nFALSE,2", {"a": [True, False], "b": [1, 2]}),
         ("a,b,c\n1,2,\n3,4,", {"a": [1, 3], "b": [2, 4], "c": [NAN, NAN]}),
         ("Rows,6\nYear,2020\nWave,3\nx,y\n" + "1,2\n5,3\n" * 3, {"x": [1, 5] * 3, "y": [2, 3] * 3}),
+        ("g,inf\na,inf\nb,2.5", {"g": ["a", "b"], "inf": [np.inf, 2.5]}),
         ("y,NA\n1,2\n3,4", {"y": [1, 3], "NA": [2, 4]}),
     ],
 )

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from hettest._data.files.cells import kind
+from hettest._data.files.cells import is_number, kind
 from hettest._data.files.grid import Grid
 from hettest._data.files.request import Request, option, quote
 from hettest.exceptions import InputError
@@ -80,7 +80,8 @@ def find_header(grid: Grid, profile: Profile, request: Request) -> tuple[int | N
     best = [i for i, rank in ranks.items() if rank == max(ranks.values())]
     at = best[0]
     for i in best[1:] if profile.numeric else ():
-        if top[i] == top[at]:
+        # "inf" counts as a word, since it also names inflation, but under a header it is a number.
+        if top[i] == top[at] or all(is_number(top[i][j]) for j in profile.numeric):
             continue
         if grid.rows[i] > grid.rows[i - 1] + 1 or top[at][0].startswith("#"):
             at = i
