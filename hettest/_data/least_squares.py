@@ -180,6 +180,12 @@ def as_least_squares(fit: Any, data: Any = None) -> LeastSquaresFit:
     return replace(fit, data=replace(fit.data, source=as_frame(data).copy(deep=False)))
 
 
+def zero_rows(fit: LeastSquaresFit) -> np.ndarray:
+    """Whether each residual is zero but for rounding."""
+    size = np.abs(fit.resid)
+    return size <= fit.rounding + 1e-11 * size.mean()
+
+
 def check_weights(weights: pd.Series) -> np.ndarray:
     """The weights as floats, if all are positive and finite."""
     values = as_floats(weights, "weights")
@@ -226,6 +232,8 @@ def _from_statsmodels(fit: Any) -> LeastSquaresFit:
         source=source,
     )
     weights = check_weights(pd.Series(np.broadcast_to(model.weights, n), index=index))
+    if not 1e-30 < weights.max() < 1e30:  # The residuals' fourth powers must fit in a float.
+        weights /= weights.max()
     return LeastSquaresFit(
         data=data, weights=None if np.all(weights == 1) else weights, labelled=labels is not None
     )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hettest._data.checks import check_flag
-from hettest._data.least_squares import LeastSquaresFit, as_least_squares
+from hettest._data.least_squares import LeastSquaresFit, as_least_squares, zero_rows
 from hettest._data.linalg import is_constant
 from hettest._data.variables import is_fitted, scale_design
 from hettest._parallel import Progress
@@ -30,8 +30,7 @@ def log_square(resid: np.ndarray) -> np.ndarray:
 
 def nonzero_rows(fit: LeastSquaresFit) -> tuple[np.ndarray | slice, list[str]]:
     """The rows whose residuals have a logarithm, and a warning if that is not all of them."""
-    size = np.abs(fit.resid)
-    zero = size <= fit.rounding + 1e-11 * size.mean()
+    zero = zero_rows(fit)
     if not zero.any():
         return slice(None), []
     note = (
