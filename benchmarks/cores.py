@@ -27,7 +27,9 @@ def study(n_jobs):
 
 def permutation_test(sample, n_jobs):
     fit = ht.DQR(sample.endog, sample.exog).fit(n_quantiles=19)
-    test = fit.test_heteroskedasticity(method="permutation", n_jobs=n_jobs, progress=False)
+    test = fit.test_heteroskedasticity(
+        method="permutation", n_resamples=9999, n_jobs=n_jobs, progress=False
+    )
     return test.pvalue, test.statistic
 
 
@@ -57,7 +59,7 @@ def main():
     sample = sim.Sample(process.draw(2000), process, seed=0)
     jobs = {
         "Runner: 400 DQR tests at n = 200": study,
-        "DQR test: 999 permutations at 2,000 × 5": partial(permutation_test, sample),
+        "DQR test: 9,999 permutations at 2,000 × 5": partial(permutation_test, sample),
         "The machine: two plain Python loops": plain_loops,
     }
     with threadpool_limits(1):

@@ -43,7 +43,7 @@ def load(name: str) -> pd.DataFrame:
     """
     check_choice("name", name, NAMES)
     with files(__name__).joinpath(f"{name}.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)
 
 
 def credit(name: str) -> str:
