@@ -7,6 +7,7 @@ import numpy as np
 from hettest._data.checks import check_choice
 from hettest._data.linalg import orthonormal_slopes
 from hettest.exceptions import doubt
+from hettest.inference.aligned_ranks import absolute_rank_scores
 from hettest.inference.density import kernel_density, silverman_bandwidth
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.laws import ChiSquare
@@ -20,7 +21,7 @@ CHEAP, BEARABLE = 15_000, 600_000
 
 # The limit law is trusted up to these; benchmarks/arch_large.py measures the size that results.
 _MOST_SKEW = 0.2
-_MOST_ATOM = 0.5
+_MOST_ATOM = 1.5
 _MOST_LEAK = 0.03
 _SIZE_BAND = (0.04, 0.06)
 _TAIL_ROWS_PER_COEFFICIENT = 5
@@ -33,13 +34,14 @@ def arch_test(
 ) -> HypothesisTest:
     """Test that the spread of `mean`'s residuals does not depend on their past."""
     check_choice("method", method, ("auto", "permutation", "asymptotic"))
-    tied = largest_atom(mean)
     if method == "auto":
-        variant, method, reason = _choose(variant, mean, tied)
+        variant, method, reason = _choose(variant, mean)
         notes += reason
-    elif method == "asymptotic" and (obstacle := limit_obstacle(variant, mean, tied)):
+    elif method == "asymptotic" and (obstacle := limit_obstacle(variant, mean)):
         message = f"The limit law may be inaccurate, since {obstacle}. Prefer method='permutation'."
-        grave = variant.criterion or (variant.uses_quantiles and tied >= _HEAVILY_TIED)
+        grave = variant.criterion or (
+            variant.uses_quantiles and _largest_atom(mean) > _HEAVILY_TIED
+        )
         notes += (doubt(message) if grave else message,)
     value = float(variant.values(mean.resid[None])[0])
     if variant.uses_quantiles and value == 0:
@@ -76,19 +78,19 @@ def work(variant: Variant, mean: MeanFit) -> float:
     return len(mean.y) * per_row
 
 
-def _choose(variant: Variant, mean: MeanFit, tied: float) -> tuple[Variant, str, tuple[str, ...]]:
+def _choose(variant: Variant, mean: MeanFit) -> tuple[Variant, str, tuple[str, ...]]:
     """What method="auto" does, and a note where that is not the usual."""
     cost = work(variant, mean)
     if cost <= CHEAP:
         return variant, "permutation", ()
-    obstacle = limit_obstacle(variant, mean, tied)
+    obstacle = limit_obstacle(variant, mean)
     if obstacle is None:
         return variant, "asymptotic", ()
     is_default = variant.statistic == "waq" and str(variant.weights) == "uniform"
     if cost > BEARABLE and is_default:
         lags = variant.max_lags if variant.criterion else variant.lags
         rank = replace(variant, statistic="rank", lags=lags, criterion=None)
-        if limit_obstacle(rank, mean, tied) is None:
+        if limit_obstacle(rank, mean) is None:
             note = (
                 f"The rank test stands in for the weighted average quantile test, whose limit law "
                 f"is unsafe since {obstacle}. method='permutation' runs that test, slowly."
@@ -97,13 +99,13 @@ def _choose(variant: Variant, mean: MeanFit, tied: float) -> tuple[Variant, str,
     return variant, "permutation", (f"The limit law was not used, since {obstacle}.",)
 
 
-def limit_obstacle(variant: Variant, mean: MeanFit, tied: float) -> str | None:
+def limit_obstacle(variant: Variant, mean: MeanFit) -> str | None:
     """Why the limit law would give the wrong size on these data, if it would."""
     if variant.criterion:
         return "the order was chosen from the same data"
     sizes = variant.sizes(mean.resid[None])[0]
     n, taus = len(sizes), variant.taus
-    if variant.uses_quantiles and tied * np.sqrt(n) > _MOST_ATOM and tied > 2 / n:
+    if variant.uses_quantiles and (tied := _largest_atom(mean)) * np.sqrt(n) > _MOST_ATOM:
         return f"{tied:.1%} of the values are tied at one size"
     centred = sizes - sizes.mean()
     skew = np.mean(centred**3) / np.mean(centred**2) ** 1.5
@@ -122,12 +124,10 @@ def limit_obstacle(variant: Variant, mean: MeanFit, tied: float) -> str | None:
     return None
 
 
-def largest_atom(mean: MeanFit) -> float:
+def _largest_atom(mean: MeanFit) -> float:
     """The largest share of rows with one size. A mean model may blur the series' own ties."""
-    counts = [np.bincount(stats.tie_groups(np.abs(mean.resid))).max()]
-    if mean.varying:
-        counts.append(np.unique(mean.y, return_counts=True)[1].max())
-    return float(max(counts) / len(mean.y))
+    series = [absolute_rank_scores(mean.resid), *[mean.y] * mean.varying]
+    return max(np.unique(values, return_counts=True)[1].max() for values in series) / len(mean.y)
 
 
 def _mean_leak(variant: Variant, mean: MeanFit) -> float:

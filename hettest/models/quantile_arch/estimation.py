@@ -29,6 +29,8 @@ class ScaleFit:
 
     Attributes
     ----------
+    sizes, design : ndarray
+        The whole series Y, and Z.
     direction : ndarray
         The average of the regression quantiles, Kim's (10).
     power : int
@@ -37,6 +39,7 @@ class ScaleFit:
         Z'direction, kept above `scale_floor`, and Y over it.
     """
 
+    sizes: np.ndarray
     design: np.ndarray
     direction: np.ndarray
     power: int
@@ -48,7 +51,7 @@ class ScaleFit:
         lags = len(direction) - 1
         design = lag_design(sizes, lags)
         scale = np.maximum(design @ direction, scale_floor(design, direction))
-        return cls(design, direction, power, scale, sizes[lags:] / scale)
+        return cls(sizes, design, direction, power, scale, sizes[lags:] / scale)
 
     @property
     def squares(self) -> np.ndarray:
@@ -77,7 +80,8 @@ class ScaleFit:
         quantile_score = np.cumsum([0, *sparsity])[passed] / len(taus)
         shares = self.squares / self.squares.mean()
         sd = self.scale ** (1 / self.power)
-        scores = [quantile_score, shares * self.power / 2, mean.resid[lags:] / sd]
+        resid = np.sign(mean.resid) * self.sizes ** (1 / self.power)
+        scores = [quantile_score, shares * self.power / 2, resid[lags:] / sd]
 
         # A change of direction is partly undone by the factor.
         pull = (self.design / self.scale[:, None]).mean(axis=0)
@@ -85,7 +89,7 @@ class ScaleFit:
         on_factor = np.broadcast_to(self.direction / n, self.design.shape)
 
         # The derivative of Y - (Z'direction) e, for a fixed e, in the mean's coefficients.
-        slope = -self.power * np.sign(mean.resid) * np.abs(mean.resid) ** (self.power - 1)
+        slope = -self.power * np.sign(resid) * np.abs(resid) ** (self.power - 1)
         moved = slope * mean.x.T
         moved = moved[:, lags:] - self.errors * (lagged(moved, lags) @ self.direction[1:])
         moved /= self.scale

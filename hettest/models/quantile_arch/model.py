@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,7 @@ class QuantileARCH(Model):
         missing: Missing = "drop",
     ) -> None:
         endog, notes = series.series_of(endog)
-        if np.isscalar(exog):
+        if isinstance(exog, Integral):
             raise InputError(f"exog holds the mean's regressors. For an order, write lags={exog}.")
         data = model_data.from_arrays(endog, exog, missing=missing)
         self._setup(replace(data, notes=notes), lags=lags, form=form, max_lags=max_lags)
@@ -215,16 +216,13 @@ def _check_length(length: int, lags: int) -> None:
     needed = lags + max(_FEWEST_ROWS, 2 * (lags + 1))
     if length < needed:
         most = min(length - _FEWEST_ROWS, (length - 2) // 3)
-        problem, advice = ("Too many lags", f"Use at most {most}") if most > 0 else _TOO_SHORT
+        advice = f"Use at most {most:,}." if most > 0 else "It is too short for any order."
         raise InputError(
-            f"{problem}: lags={lags:,} needs {needed:,} rows, and the series has {length:,}. "
-            f"{advice}."
+            f"Too many lags for the series: {lags:,} need {needed:,} rows, and it has {length:,}. "
+            f"{advice}"
         )
     limits.check("columns", lags + 1, "The design of lags", "Use fewer lags.")
     limits.check("cells", length * (lags + 1), "The design of lags", "Use fewer lags.")
-
-
-_TOO_SHORT = ("The series is too short for its lags", "Use a longer series")
 
 
 def _scale_notes(fit: ScaleFit) -> list[str]:

@@ -180,7 +180,7 @@ class QuantileARCHResults(CoefficientResults):
         variant = Variant(
             "waq", self.lags, model.power, self.taus, criterion=criterion, max_lags=longest
         ).with_options(statistic, tau, weights, alternative)
-        return arch_test(variant, model._mean, method, draws)
+        return arch_test(variant, model._mean, method, draws, model.data.notes)
 
     @property
     def _index(self) -> pd.Index:

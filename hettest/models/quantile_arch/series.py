@@ -27,9 +27,9 @@ def series_of(endog: Any) -> tuple[Any, tuple[str, ...]]:
         if hasattr(endog, "std_resid"):
             return endog.std_resid, (_STANDARDISED,)
         if hasattr(endog, "resid"):
-            resid = pd.Series(getattr(endog, "wresid", endog.resid), name="resid")
+            resid = getattr(endog, "wresid", endog.resid)
             # The first residuals of an integrated state space model are the series' own level.
-            return resid.iloc[getattr(endog, "loglikelihood_burn", 0) :], (_RESIDUALS,)
+            return resid[getattr(endog, "loglikelihood_burn", 0) :], (_RESIDUALS,)
     return endog, ()
 
 

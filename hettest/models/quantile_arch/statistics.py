@@ -16,6 +16,7 @@ WEIGHTS = ("uniform", "efficient", "sparsity")
 
 # Below this, a correlation matrix's eigenvalue is zero, and a density is too small to invert.
 _SINGULAR, _SPARSEST = 1e-12, 1e-50
+_CELLS = 1 << 15  # Kernel heights computed at a time: they stay in the cache.
 
 
 def quantile_grid(rows: int, count: int | None = None) -> np.ndarray:
@@ -103,11 +104,12 @@ def quantile_density(response: np.ndarray, taus: np.ndarray) -> np.ndarray:
     width = bandwidth(response)[:, None]
     width[width == 0] = 1.0
     scaled = response / width
+    quantiles, step = np.quantile(scaled, taus, axis=1), max(1, _CELLS // scaled.size)
     heights = [
-        NORMAL.pdf(scaled - quantile[:, None]).mean(axis=1)
-        for quantile in np.quantile(scaled, taus, axis=1)
+        NORMAL.pdf(scaled - quantiles[at : at + step, :, None]).mean(axis=2)
+        for at in range(0, len(taus), step)
     ]
-    return np.maximum(np.transpose(heights), _SPARSEST) / width
+    return np.maximum(np.concatenate(heights).T, _SPARSEST) / width
 
 
 def quantile_weights(weights: str | np.ndarray, density: np.ndarray) -> np.ndarray:
@@ -148,24 +150,3 @@ def lee_king(squares: np.ndarray, lags: int) -> np.ndarray:
     spread[spread <= _SINGULAR * past.max(axis=1) * now.max(axis=1)] = 0
     score = np.sum(excess * past, axis=1)
     return np.divide(score, spread, out=np.zeros_like(score), where=spread > 0)
-
-
-def exponential_scores(sizes: np.ndarray) -> np.ndarray:
-    """-log(1 - rank / (length + 1)) within each series. Ties share their middle rank."""
-    scores = np.empty_like(sizes)
-    for row, series in zip(scores, sizes, strict=True):
-        groups = tie_groups(series)
-        counts = np.bincount(groups)
-        ranks = np.cumsum(counts) - (counts - 1) / 2
-        row[:] = -np.log1p(-ranks / (len(series) + 1))[groups]
-    return scores
-
-
-def tie_groups(values: np.ndarray) -> np.ndarray:
-    """Each value's place among the distinct ones. Those equal up to rounding share a place."""
-    order = np.argsort(values)
-    ordered = values[order]
-    rises = np.diff(ordered, prepend=ordered[0]) > 1e-9 * np.abs(ordered)
-    groups = np.empty(len(values), dtype=np.intp)
-    groups[order] = np.cumsum(rises)
-    return groups

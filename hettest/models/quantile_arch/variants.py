@@ -8,6 +8,7 @@ import numpy as np
 from hettest._data.checks import check_choice, check_probability
 from hettest._data.frames import numeric_table
 from hettest.exceptions import InputError
+from hettest.inference.aligned_ranks import absolute_rank_scores
 from hettest.inference.laws import NORMAL, ChiSquare, Law
 from hettest.models.quantile_arch import statistics as stats
 from hettest.models.quantile_arch.order import chosen_order
@@ -100,8 +101,9 @@ class Variant:
 
     def sizes(self, resid: np.ndarray) -> np.ndarray:
         """What the statistic regresses on its own lags, for each row of `resid`."""
-        sizes = relative_sizes(resid, 2 if self.statistic == "lbs" else self.power)
-        return stats.exponential_scores(sizes) if self.statistic == "rank" else sizes
+        if self.statistic == "rank":
+            return absolute_rank_scores(resid)
+        return relative_sizes(resid, 2 if self.statistic == "lbs" else self.power)
 
     def values(self, resid: np.ndarray) -> np.ndarray:
         """The statistic of each row of `resid`."""

@@ -1,0 +1,53 @@
+"""QuantileARCH's intervals, forecasts and orders: ``python -m benchmarks.arch_estimates``."""
+
+import numpy as np
+import pandas as pd
+
+import hettest as ht
+from benchmarks.report import report
+from hettest import simulation as sim
+
+REPLICATIONS = 500
+TRUTH = np.array([1.0, 0.3])
+
+
+def covered(sample):
+    form, law = sample.process.labels["design"].split()[0], sample.process.labels["errors"]
+    model = ht.QuantileARCH(sample.endog, np.ones(len(sample.endog)), form=form)
+    results = model.fit()
+    scale = (TRUTH @ [1, abs(sample.endog[-1]) ** model.power]) ** (1 / model.power)
+    errors = sim.error_law(law.removesuffix("/sd"), standardize=True)
+    futures = scale * errors.draw(500, np.random.default_rng(sample.seed))
+    lower, upper = results.conf_int().to_numpy().T
+    inside = (lower <= TRUTH) & (upper >= TRUTH)
+    return {
+        "mean slope": results.params["lag1"],
+        "slope covered": inside[1],
+        "intercept covered": inside[0],
+        "below the 5% forecast": np.mean(futures < results.forecast_quantile(0.05)),
+    }
+
+
+def orders(sample):
+    return {name.upper(): ht.QuantileARCH(sample.endog, lags=name).order for name in ("aic", "bic")}
+
+
+def main():
+    laws = ("normal", "chi2_4", "laplace", "t5", "t3")
+    processes = [sim.arch(TRUTH[1], law, standardize=True) for law in laws]
+    processes.append(sim.arch(TRUTH[1], "normal", form="quadratic"))
+    found = sim.replicate(covered, processes, [200, 1000], replications=REPLICATIONS)
+    found["form"] = found["design"].str.split().str[0]
+    columns = ["mean slope", "slope covered", "intercept covered", "below the 5% forecast"]
+    report("arch_coverage", found.groupby(["form", "errors", "n"], sort=False)[columns].mean())
+
+    processes = [sim.arch([0.2, 0.2], law, standardize=True) for law in ("normal", "t3")]
+    found = sim.replicate(orders, processes, [200, 1000], replications=REPLICATIONS)
+    long = found.melt(["errors", "n"], ["AIC", "BIC"], "criterion", "order")
+    verdict = np.sign(long["order"] - 2).map({-1: "too few", 0: "right", 1: "too many"})
+    shares = pd.crosstab([long["criterion"], long["errors"], long["n"]], verdict, normalize="index")
+    report("arch_order", shares[["too few", "right", "too many"]])
+
+
+if __name__ == "__main__":
+    main()
