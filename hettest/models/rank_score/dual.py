@@ -7,7 +7,7 @@ reads only x and y. The rows must come in a canonical order.
 
 import numpy as np
 
-from hettest._solvers.quantile import Process, QuantileSolver
+from hettest._solvers.quantile import QuantileSolver
 from hettest.inference.aligned_ranks import fit_changes
 from hettest.models.rank_score.scores import Score
 
@@ -23,10 +23,9 @@ def rank_scores(x: np.ndarray, y: np.ndarray, tau: float) -> np.ndarray:
         return np.full(len(y), 1.0 - tau)
     solution = QuantileSolver(x).solve(y, tau)
     dual, tied = solution.dual.copy(), solution.resid == 0
-    even = _projection(x[tied], dual[tied])
-    if np.abs(even - 0.5).max() <= 0.5 + 1e-9:
-        dual[tied] = np.clip(even, 0, 1)
-    return _mean_over_repeats(x, y, dual)
+    if tied.sum() > x.shape[1]:
+        dual[tied] = _most_even(x[tied], dual[tied])
+    return dual
 
 
 def integrated_scores(x: np.ndarray, y: np.ndarray, score: Score) -> tuple[np.ndarray, bool]:
@@ -38,33 +37,51 @@ def integrated_scores(x: np.ndarray, y: np.ndarray, score: Score) -> tuple[np.nd
     area = score.antiderivative(knots)
     # While the fit stays the same, a(t) may go straight from where it starts to where it ends.
     b = process.integrate_scores(lambda t: np.interp(t, knots, area))
-    widths, tied = np.diff(knots), np.diff(changes) > 1
-    for k in np.flatnonzero(tied & (widths >= _WIDE)):
-        rows = solver.residuals(y, knots[k] + widths[k] / 2)[0] == 0
+    widths, tied_width, repeats = np.diff(knots), 0.0, _repeats(x, y)
+    for k in np.flatnonzero((np.diff(changes) > 1) & (widths >= _WIDE)):
+        ends = knots[k : k + 2]
+        a = np.array([_group_means(repeats, process.rank_scores(end)) for end in ends])
+        if np.sum(np.abs(a[1] - a[0]) > 1e-7) <= x.shape[1]:
+            continue
+        # The integral of that straight a(t) against phi. At 0 and 1, a(t) is already even.
+        inner = (ends > 0) & (ends < 1)
         mean_phi = (area[k + 1] - area[k]) / widths[k]
-        part = _integral_between(process, score, knots[k : k + 2], mean_phi)[rows]
-        b[rows] += _projection(x[rows], part) - part
-    return _mean_over_repeats(x, y, b), bool(widths[tied].sum() > _MANY_TIES)
+        rows = solver.residuals(y, ends.mean())[0] == 0
+        part = (np.array([-1, 1])[inner] * (score.phi(ends[inner]) - mean_phi)) @ a[inner][:, rows]
+        basis = np.linalg.qr(x[rows])[0]
+        b[rows] += basis @ (basis.T @ part) - part
+        tied_width += widths[k]
+    return _group_means(repeats, b), bool(tied_width > _MANY_TIES)
 
 
-def _integral_between(
-    process: Process, score: Score, ends: np.ndarray, mean_phi: float
-) -> np.ndarray:
-    """The integral of a straight a(t) against phi between `ends`, up to a constant."""
-    total = np.zeros(len(process.anchor_scores))
-    for end, side in zip(ends, (-1, 1), strict=True):
-        if 0 < end < 1:
-            total += side * (score.phi(np.array([end]))[0] - mean_phi) * process.rank_scores(end)
-    return total
+def _most_even(x: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The a in [0, 1] of least norm with X'a = X'scores. It is a clipped linear function of x."""
+    from scipy.optimize import brentq
 
-
-def _projection(x: np.ndarray, values: np.ndarray) -> np.ndarray:
     basis = np.linalg.qr(x)[0]
-    return basis @ (basis.T @ values)
+
+    def slope(length: float, line: np.ndarray, step: np.ndarray) -> float:
+        return float(step @ (scores - np.clip(line + length * step, 0, 1)))
+
+    line = basis @ (basis.T @ scores)
+    for _ in range(200):
+        gap = basis.T @ (scores - np.clip(line, 0, 1))
+        if np.abs(gap).max() < 1e-10:
+            return np.clip(line, 0, 1)
+        free = basis[(line > 0) & (line < 1)]
+        step = basis @ np.linalg.solve(free.T @ free + 1e-8 * np.eye(len(gap)), gap)
+        step /= max(1, np.abs(step).max() / (1 + np.abs(line).max()))
+        if slope(1, line, step) < 0 < slope(0, line, step):
+            step *= brentq(slope, 0, 1, args=(line, step))
+        line = line + step
+    return scores  # As optimal, though less even.
 
 
-def _mean_over_repeats(x: np.ndarray, y: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Give identical rows, which are neighbours, one value."""
+def _repeats(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """One label for identical rows, which are neighbours."""
     new = (np.diff(y) != 0) | (np.diff(x, axis=0) != 0).any(axis=1)
-    group = np.concatenate([[0], np.cumsum(new)])
-    return (np.bincount(group, values) / np.bincount(group))[group]
+    return np.concatenate([[0], np.cumsum(new)])
+
+
+def _group_means(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return (np.bincount(labels, values) / np.bincount(labels))[labels]

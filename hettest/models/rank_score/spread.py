@@ -20,7 +20,7 @@ STATISTICS = ("auto", "rank-score", "aligned")
 # Rank scores lose the share of z that x explains. Past a half, aligned ranks have more power.
 _SHARE_FOR_RANK_SCORES = 0.5
 _MOST_ROWS_PERMUTED = 2_000
-_FEW_ROWS_PER_COLUMN = 50
+_FEW_ROWS_PER_COLUMN = 30
 _MOST_WORK_PERMUTED = 2e7
 
 _Outcome = tuple[np.ndarray, np.ndarray | None, str, list[str]]
