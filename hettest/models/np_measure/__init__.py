@@ -1,0 +1,6 @@
+"""The nonparametric measure of heteroskedasticity of Song and Taamouti (2020)."""
+
+from hettest.models.np_measure.model import NPHetMeasure
+from hettest.models.np_measure.results import NPHetMeasureResults
+
+__all__ = ["NPHetMeasure", "NPHetMeasureResults"]

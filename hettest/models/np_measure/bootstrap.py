@@ -1,0 +1,87 @@
+"""Samples with the data's mean and a constant spread, and the statistic on each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hettest._data.linalg import canonical_order
+from hettest.models.np_measure.rounding import jitter
+from hettest.models.np_measure.smoother import Smoother
+from hettest.models.np_measure.support import within
+
+Statistic = Callable[[Smoother, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Null:
+    """A sample in canonical order, and the statistic to take of it and of its resamples.
+
+    If `unit` is not 0, `y` has been jittered from multiples of it.
+    """
+
+    smoother: Smoother
+    y: np.ndarray
+    errors: np.ndarray
+    order: np.ndarray
+    unit: float
+    box: np.ndarray
+    taus: np.ndarray
+    statistic: Statistic
+
+    def observed(self) -> np.ndarray:
+        """The data's statistic at each tau."""
+        inside = within(self.smoother.x, self.box)
+        return self.statistic(self.smoother, self.errors[None], self.taus, inside)[0]
+
+    def replicate(
+        self, rng: np.random.Generator, count: int, smoother: Smoother, mean: np.ndarray
+    ) -> np.ndarray:
+        """The statistics of `count` responses: `mean` plus errors that do not depend on x."""
+        pool = self.errors - self.errors.mean()
+        if self.unit:  # Rounding and jittering each add unit^2 / 12, and are about to do so again.
+            pool *= np.sqrt(max(1 - self.unit**2 / 6 / pool.var(), 0.0))
+        ys = mean + rng.choice(pool, size=(count, len(pool)))
+        if self.unit:
+            ys = jitter(rng, ys, self.unit)
+        inside = within(smoother.x, self.box)
+        return self.statistic(smoother, smoother.residuals(ys), self.taus, inside)
+
+
+def fixed_regressors(rng: np.random.Generator, count: int, null: Null) -> np.ndarray:
+    """The bootstrap of Song and Taamouti (2020, section 4), which keeps x."""
+    return null.replicate(rng, count, null.smoother, null.y - null.errors)
+
+
+def local_regressors(rng: np.random.Generator, count: int, null: Null) -> np.ndarray:
+    """The smoothed local bootstrap (Paparoditis and Politis 2000), with the null imposed."""
+    old, results = null.smoother, []
+    for x in markov_paths(rng, count, old.x[np.argsort(null.order)]):
+        x = x[canonical_order(x)]
+        ratio = np.maximum(x.std(axis=0) / old.x.std(axis=0), 0.1)
+        new = replace(
+            old, x=x, bandwidth=ratio * old.bandwidth, mean_bandwidth=ratio * old.mean_bandwidth
+        )
+        results.append(null.replicate(rng, 1, new, old.means(null.y[None], at=x)))
+    return np.concatenate(results)
+
+
+def markov_paths(rng: np.random.Generator, count: int, x: np.ndarray) -> np.ndarray:
+    """`count` series like `x`: each step goes to what followed a row near the last value.
+
+    Kernel noise is then added, but not to a discrete column, which would lose its ties.
+    """
+    n, d = x.shape
+    width = x.std(axis=0, ddof=1) * n ** (-1 / (d + 4))
+    z = (x - x.mean(axis=0)) / width
+    continuous = np.array([len(np.unique(column)) > n / 4 for column in x.T])
+    noise, tickets = rng.standard_normal((n, count, d)) * continuous, rng.random((n, count, 1))
+    rows = np.empty((n, count), dtype=np.intp)
+    rows[0] = rng.integers(n, size=count)
+    before, halves = np.ascontiguousarray(z[:-1].T), np.square(z[:-1]).sum(axis=1) / 2
+    for t in range(1, n):
+        exponents = (z[rows[t - 1]] + noise[t - 1]) @ before - halves
+        exponents -= exponents.max(axis=1, keepdims=True)
+        cumulative = np.exp(exponents, out=exponents).cumsum(axis=1)
+        rows[t] = 1 + (cumulative >= tickets[t] * cumulative[:, -1:]).argmax(axis=1)
+    return (x[rows] + noise * width).transpose(1, 0, 2)

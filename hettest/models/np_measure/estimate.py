@@ -1,0 +1,81 @@
+"""The measure on one sample, and the doubts about it that the fit and the test share."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hettest.exceptions import InputError, doubt
+from hettest.models.np_measure.measure import (
+    influence,
+    losses,
+    marginal_quantiles,
+    measure,
+    standard_errors,
+)
+from hettest.models.np_measure.smoother import Smoother
+
+_FEWEST_BEYOND = 3  # rows beyond a quantile
+
+
+class Estimate(NamedTuple):
+    """H at each tau, with each row left out of its own quantile and kept in it."""
+
+    leave_out: np.ndarray
+    leave_in: np.ndarray
+    bse: np.ndarray
+
+
+def estimate(
+    smoother: Smoother,
+    errors: np.ndarray,
+    taus: np.ndarray,
+    inside: np.ndarray,
+    order: np.ndarray,
+    maxlags: int,
+) -> Estimate:
+    """H from the residuals of the mean. `order` took the rows from their order in time."""
+    marginal = losses(errors, marginal_quantiles(errors, taus), taus, inside).max(axis=1)
+    if (marginal <= 1e-12 * np.abs(errors).max() * np.minimum(taus, 1 - taus)).any():
+        raise InputError(
+            "Every residual in the support equals the marginal quantile, so there is no loss to "
+            "save. Widen the support."
+        )
+    (kept,), (left,) = smoother.both_quantiles(errors[None], taus)
+    terms = influence(errors, left, taus, inside)
+    return Estimate(
+        measure(errors, left, taus, inside),
+        measure(errors, kept, taus, inside),
+        standard_errors(terms[:, np.argsort(order)] if maxlags else terms, maxlags),
+    )
+
+
+def tau_doubts(taus: np.ndarray, n: int) -> list[str]:
+    """Levels at which H is blind, or rests on a handful of the `n` rows."""
+    notes = []
+    if (np.abs(taus - 0.5) < 0.05 - 1e-9).any():
+        notes.append(
+            "Near tau = 0.5 symmetric errors hide any change of scale: their median is 0 whatever "
+            "the spread, and so is H. Rely on taus such as 0.25 and 0.75."
+        )
+    for tau in taus[n * np.minimum(taus, 1 - taus) < _FEWEST_BEYOND][:1]:
+        notes.append(
+            f"Fewer than {_FEWEST_BEYOND} of the {n:,} rows lie beyond tau = {tau:g}, so H there "
+            "is mostly noise. Take a less extreme tau, or more rows."
+        )
+    return [doubt(note) for note in notes]
+
+
+def mean_doubts(smoother: Smoother) -> list[str]:
+    """Estimates of the mean whose bias passes for heteroskedasticity."""
+    if smoother.mean == "nadaraya-watson":
+        cause = "The paper's Nadaraya-Watson mean is biased where the mean is steep or curved"
+    elif smoother.mean == "local" and (smoother.mean_bandwidth > smoother.bandwidth).any():
+        cause = "With mean_bandwidth above bandwidth, as in the paper, a curved mean is biased"
+    else:
+        return []
+    return [
+        doubt(
+            f"{cause}. The bias passes for heteroskedasticity, and the test can then reject most "
+            "true nulls. Use mean='local' and mean_bandwidth='auto'."
+        )
+    ]

@@ -1,0 +1,175 @@
+"""The test that H is zero: which calibration, and its p-value."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from hettest._data.checks import check_choice
+from hettest._limits import limits
+from hettest.exceptions import InputError, doubt
+from hettest.inference.density import robust_spread
+from hettest.inference.hypothesis import HypothesisTest
+from hettest.inference.laws import NORMAL, Law
+from hettest.inference.resampling import Resampler, generator, upper_pvalue
+from hettest.models.np_measure import bootstrap, rounding, statistics
+from hettest.models.np_measure.bootstrap import Null
+from hettest.models.np_measure.estimate import mean_doubts, tau_doubts
+from hettest.models.np_measure.smoother import Smoother
+from hettest.models.np_measure.support import describe_support, within
+from hettest.output.summary import Table
+
+STATISTICS = {"leave-in": statistics.leave_in, "gamma": statistics.gamma}
+METHODS = ("auto", "bootstrap", "local-bootstrap", "asymptotic")
+
+_CHEAP = 2e10  # operations: up to here "auto" resamples even where the limit law would do
+_MANY_WEIGHTS = 4e6  # From here on the workers share each batch of draws, by tiles.
+_SMALL_SAMPLE = 5_000  # Below this the limit law needs a mean that is nearly straight.
+
+
+def zero_measure_test(
+    smoother: Smoother,
+    y: np.ndarray,
+    errors: np.ndarray,
+    order: np.ndarray,
+    *,
+    names: Sequence[str],
+    taus: np.ndarray,
+    box: np.ndarray,
+    unit: float,
+    statistic: str,
+    method: str,
+    draws: Resampler,
+) -> HypothesisTest:
+    """Test that H is zero at all of `taus`, on a sample in canonical order."""
+    check_choice("statistic", statistic, STATISTICS)
+    check_choice("method", method, METHODS)
+    if method == "auto":
+        method = _automatic_method(smoother, box, len(taus), statistic, draws.n_resamples)
+    _check_job(smoother, box, len(taus), statistic, method, draws.n_resamples)
+    notes = [
+        *tau_doubts(taus, int(within(smoother.x, box).sum())),
+        *mean_doubts(smoother),
+        *rounding.tie_doubts(y, unit, float(robust_spread(errors))),
+    ]
+    y = y - np.sort(y)[len(y) // 2]  # A rounded response is now a multiple of its unit.
+    if unit:
+        own_stream = np.random.default_rng(generator(draws.rng).integers(2**63, size=2))
+        y = rounding.jitter(own_stream, y, unit)
+        errors = smoother.residuals(y[None])[0]
+        notes.append(f"The response comes in steps of {unit:g}: the test jitters it within them.")
+    null = Null(
+        smoother=smoother,
+        y=y,
+        errors=errors,
+        order=order,
+        unit=unit,
+        box=box,
+        taus=taus,
+        statistic=STATISTICS[statistic],
+    )
+    levels = ", ".join(f"{tau:g}" for tau in taus) if len(taus) <= 5 else f"{len(taus)} levels"
+    name = f"Song-Taamouti test ({statistic}, tau = {levels}) on {', '.join(names)}"
+    claim = "constant spread: H(tau) = 0"
+    if support := describe_support(box, names):
+        claim += f" on {support}"
+
+    if method == "asymptotic":
+        values, each = _limit(null, statistic, notes)
+        return HypothesisTest.from_law(
+            values.max(),
+            statistics.Bonferroni(each, len(taus)),
+            name=name,
+            null=claim,
+            notes=notes,
+            details=_by_tau(taus, values, each.sf(values)),
+        )
+    table = np.vstack([null.observed(), _replicates(null, method, draws)])
+    scores = statistics.joint_scores(table) if len(taus) > 1 else table[:, 0]
+    pvalues = [upper_pvalue(column[0], column[1:]) for column in table.T]
+    return HypothesisTest.from_draws(
+        scores[0],
+        scores[1:],
+        name=name,
+        null=claim,
+        method=method,
+        notes=notes,
+        details=_by_tau(taus, table[0], np.array(pvalues)),
+    )
+
+
+def _automatic_method(
+    smoother: Smoother, box: np.ndarray, n_taus: int, statistic: str, n_resamples: int
+) -> str:
+    n, d = smoother.x.shape
+    has_law = statistic == "leave-in" and smoother.degree == 0 and not np.isfinite(box).any()
+    valid = has_law and d == 1 and n >= _SMALL_SAMPLE
+    costly = smoother.operations(n_taus, n_resamples) > _CHEAP
+    return "asymptotic" if valid and costly else "bootstrap"
+
+
+def _check_job(
+    smoother: Smoother, box: np.ndarray, n_taus: int, statistic: str, method: str, n_resamples: int
+) -> None:
+    is_gamma = statistic == "gamma"
+    if method == "asymptotic" and not is_gamma and (smoother.degree or np.isfinite(box).any()):
+        raise InputError(
+            "The limit law of the leave-in statistic is for degree=0 with no support. Use "
+            "method='bootstrap'."
+        )
+    smoother.check_size(n_taus, 1 if method == "asymptotic" else n_resamples, leave_out=is_gamma)
+    if method == "local-bootstrap":
+        limits.check(
+            "operations",
+            n_resamples * _local_operations(smoother, n_taus),
+            "The local bootstrap",
+            "It rebuilds the windows for each draw: use method='bootstrap'.",
+        )
+
+
+def _local_operations(smoother: Smoother, n_taus: int) -> int:
+    return 2 * smoother.operations(n_taus) + 4 * len(smoother.x) ** 2
+
+
+def _limit(null: Null, statistic: str, notes: list[str]) -> tuple[np.ndarray, Law]:
+    """The statistic at each tau and its limit law. Doubts about the law join `notes`."""
+    smoother, (n, d) = null.smoother, null.smoother.x.shape
+    if statistic == "gamma":
+        message = "The paper's Gamma lies far below its normal limit, so this test seldom rejects."
+        notes.append(doubt(f"{message} Use method='bootstrap'."))
+        return null.observed(), NORMAL
+    if d > 1:
+        message = "With several regressors the limit law rejects too many true nulls."
+        notes.append(doubt(f"{message} Use method='bootstrap'."))
+    elif n < _SMALL_SAMPLE and smoother.mean == "local" and _is_curved(null):
+        message = "With a curved mean the limit law rejects too many true nulls."
+        notes.append(doubt(f"{message} Use method='bootstrap'."))
+    law = statistics.saving_law(smoother)
+    return statistics.scaled_saving(smoother, null.errors, null.taus), law
+
+
+def _is_curved(null: Null) -> bool:
+    """Whether a straight line leaves a fifth more squared error than the local mean does."""
+    x, y = (v - v.mean() for v in (null.smoother.x[:, 0], null.y))
+    x /= np.abs(x).max()
+    return np.sum((y - x * (x @ y) / (x @ x)) ** 2) > 1.2 * null.smoother.prediction_error(y)
+
+
+def _replicates(null: Null, method: str, draws: Resampler) -> np.ndarray:
+    smoother, n_taus = null.smoother, len(null.taus)
+    if smoother.windows.n_weights > _MANY_WEIGHTS:
+        draws = replace(draws, n_jobs=1)
+    if method == "local-bootstrap":
+        cells = max(_local_operations(smoother, n_taus) / 500, 10_000)
+        return draws.run(bootstrap.local_regressors, null, cells=cells, label="Bootstrap")
+    # The draws of a block share their weights, so a block is as large as memory allows, up to 50.
+    cells = max(len(null.y) * n_taus / 10, 10_000)
+    if smoother.degree:
+        cells = max(smoother.operations(n_taus) / 1000, cells)
+    return draws.run(bootstrap.fixed_regressors, null, cells=cells, label="Bootstrap")
+
+
+def _by_tau(taus: np.ndarray, values: np.ndarray, pvalues: np.ndarray) -> list[Table]:
+    frame = pd.DataFrame({"statistic": values, "p-value": pvalues}, pd.Index(taus, name="tau"))
+    return [Table("Each tau by itself", frame)] if len(taus) > 1 else []

@@ -1,0 +1,56 @@
+"""The measure H and its standard error, as functions of residuals and their local quantiles.
+
+Rows run along the last axis and tau along the one before it. `inside` marks the support.
+"""
+
+import numpy as np
+
+from hettest._solvers.local_constant import quantile_ranks
+
+
+def check_loss(u: np.ndarray, taus: np.ndarray) -> np.ndarray:
+    """rho_tau(u) = u (tau - 1{u < 0})."""
+    return u * (taus[:, None] - (u < 0))
+
+
+def marginal_quantiles(errors: np.ndarray, taus: np.ndarray) -> np.ndarray:
+    """The sample quantiles of `errors` (..., n), shaped (..., K, 1)."""
+    return np.sort(errors)[..., quantile_ranks(taus, errors.shape[-1]), None]
+
+
+def losses(
+    errors: np.ndarray, quantiles: np.ndarray, taus: np.ndarray, inside: np.ndarray
+) -> np.ndarray:
+    """Each row's weighted check loss about `quantiles`."""
+    return check_loss(errors[..., None, :] - quantiles, taus) * inside
+
+
+def measure(
+    errors: np.ndarray, quantiles: np.ndarray, taus: np.ndarray, inside: np.ndarray
+) -> np.ndarray:
+    """The share of the marginal quantile's loss that `quantiles` save (Song and Taamouti 2020).
+
+    It is 0 where there is no loss to save.
+    """
+    local = losses(errors, quantiles, taus, inside).sum(axis=-1)
+    marginal = losses(errors, marginal_quantiles(errors, taus), taus, inside).sum(axis=-1)
+    return 1 - np.divide(local, marginal, out=np.ones_like(local), where=marginal > 0)
+
+
+def influence(
+    errors: np.ndarray, quantiles: np.ndarray, taus: np.ndarray, inside: np.ndarray
+) -> np.ndarray:
+    """The terms whose mean is the error of `measure` (Song and Taamouti 2020, Theorem 3)."""
+    local = losses(errors, quantiles, taus, inside)
+    marginal = losses(errors, marginal_quantiles(errors, taus), taus, inside)
+    size = marginal.mean(axis=-1, keepdims=True)
+    return (local.mean(axis=-1, keepdims=True) / size * marginal - local) / size
+
+
+def standard_errors(terms: np.ndarray, maxlags: int) -> np.ndarray:
+    """The standard error of the mean of each centred series in `terms` (Newey and West 1987)."""
+    n = terms.shape[1]
+    total = np.square(terms).sum(axis=1)
+    for lag in range(1, maxlags + 1):
+        total += 2 * (1 - lag / (maxlags + 1)) * (terms[:, lag:] * terms[:, :-lag]).sum(axis=1)
+    return np.sqrt(total / (n * (n - 1)))

@@ -1,0 +1,146 @@
+"""The two smoothing steps: the mean of y, then the quantiles of its residuals."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hettest._limits import limits
+from hettest._parallel import Progress
+from hettest._solvers.local_mean import local_means
+from hettest._solvers.local_windows import Windows
+
+
+@dataclass(frozen=True, kw_only=True)
+class Smoother:
+    """All that the fits need besides y. The rows of `x`, and of any `at`, are sorted.
+
+    Responses come in batches, (B, n).
+    """
+
+    x: np.ndarray
+    mean: str
+    degree: int
+    bandwidth: np.ndarray
+    mean_bandwidth: np.ndarray
+    n_jobs: int | None = 1
+    progress: Progress = False
+
+    @cached_property
+    def windows(self) -> Windows:
+        """The windows of the quantile fits."""
+        return Windows.of(self.x, self.bandwidth)
+
+    @cached_property
+    def mean_windows(self) -> Windows:
+        """The windows of the mean."""
+        return Windows.of(self.x, self.mean_bandwidth)
+
+    def means(self, ys: np.ndarray, at: np.ndarray | None = None) -> np.ndarray:
+        """The mean at each row, or at the points `at`."""
+        centres = ys.mean(axis=1, keepdims=True)
+        if self.mean == "constant":
+            return centres.repeat(len(self.x if at is None else at), axis=1)
+        windows = self.mean_windows if at is None else self.mean_windows.at(at)
+        fitted = centres + self._local_means(windows, ys - centres)[0]
+        return fitted[:, windows.row_sites] if at is None else fitted
+
+    def residuals(self, ys: np.ndarray) -> np.ndarray:
+        """Each response less its own mean."""
+        return ys - self.means(ys)
+
+    def prediction_error(self, y: np.ndarray) -> float:
+        """The sum of squared errors when each row is left out of its own mean."""
+        y, sites = y - y.mean(), self.mean_windows.row_sites
+        fitted, leverage = self._local_means(self.mean_windows, y[None])
+        return float(np.sum(((y - fitted[0, sites]) / np.maximum(1 - leverage[sites], 1e-4)) ** 2))
+
+    def quantiles(
+        self, errors: np.ndarray, taus: np.ndarray, at: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The local quantiles (B, K, n) at each row, which is kept in, or at the points `at`."""
+        windows = self.windows if at is None else self.windows.at(at)
+        fitted = self._local_quantiles(windows, errors, taus, leave_out=False)[0]
+        return fitted[:, :, windows.row_sites] if at is None else fitted
+
+    def both_quantiles(self, errors: np.ndarray, taus: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The local quantiles (B, K, n) at each row: with it kept in, and with it left out."""
+        kept, left = self._local_quantiles(self.windows, errors, taus, leave_out=True)
+        return kept[:, :, self.windows.row_sites], left
+
+    def curves(
+        self, y: np.ndarray, errors: np.ndarray, taus: np.ndarray, points: np.ndarray
+    ) -> np.ndarray:
+        """The mean of y and then its quantiles, (m, 1 + K), at points in any order, or NaN."""
+        complete = ~np.isnan(points).any(axis=1)
+        curves = np.full((len(points), 1 + len(taus)), np.nan)
+        if complete.any():
+            at, position = np.unique(points[complete], axis=0, return_inverse=True)
+            work = self.operations(len(taus)) * len(at) // len(self.windows.sites)
+            limits.check("operations", work, "The prediction", "Predict on a grid of x instead.")
+            values = self.means(y[None], at)
+            if len(taus):
+                values = np.vstack([values, values + self.quantiles(errors[None], taus, at)[0]])
+            curves[complete] = values.T[position.ravel()]
+        return curves
+
+    def operations(self, n_taus: int, responses: int = 1, *, leave_out: bool = False) -> int:
+        """Roughly how many nanoseconds both steps take on one core, from the sizes alone."""
+        (n, d), m = self.x.shape, len(self.windows.sites)
+        weights = self.windows.n_weights
+        mean_weights = 0 if self.mean == "constant" else self.mean_windows.n_weights
+        building = d * (2 * weights + 5 * mean_weights) * (1 + responses / 40)
+        each = 100 * n + 0.03 * mean_weights
+        if self.degree:
+            fits = m + n * leave_out
+            each += n_taus * fits * (weights / m**2 * n) * 4 * math.comb(d + self.degree, d)
+        else:
+            each += n_taus * (30 * n + 0.03 * weights + m * n / math.sqrt(1 + n ** (2 / (d + 2))))
+        return int(building + responses * each)
+
+    def check_size(self, n_taus: int, responses: int = 1, *, leave_out: bool = False) -> None:
+        """Refuse a job that would take hours, or more memory than the limits allow."""
+        limits.check("cells", 4 * n_taus * len(self.x), "The table of local quantiles")
+        limits.check(
+            "operations",
+            self.operations(n_taus, responses, leave_out=leave_out),
+            f"Smoothing {len(self.x):,} rows" + (f" {responses:,} times" if responses > 1 else ""),
+            "Its cost grows with the square of the number of distinct values of x. Round x, use "
+            "degree=0, or take fewer rows, taus or resamples.",
+        )
+
+    def _local_means(self, windows: Windows, ys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        linear = self.mean == "local"
+        return local_means(windows, ys, linear=linear, n_jobs=self.n_jobs, progress=self.progress)
+
+    def _local_quantiles(
+        self, windows: Windows, errors: np.ndarray, taus: np.ndarray, *, leave_out: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The fits at the windows' points, and with `leave_out` at each row without it."""
+        from hettest._solvers.local import local_quantiles
+        from hettest._solvers.local_constant import weighted_quantiles
+
+        if self.degree == 0:
+            return weighted_quantiles(
+                windows,
+                errors,
+                taus,
+                leave_out=leave_out,
+                n_jobs=self.n_jobs,
+                progress=self.progress,
+            )
+        m, rows = len(windows.points), np.arange(len(self.x) if leave_out else 0)
+        points = np.concatenate([np.arange(m), windows.row_sites[rows]])
+        fits = local_quantiles(
+            windows.sites[windows.row_sites],
+            errors,
+            windows.points[points],
+            windows.widths[points],
+            taus,
+            degree=self.degree,
+            leave_out=np.concatenate([np.full(m, -1), rows]),
+            n_jobs=self.n_jobs,
+            progress=self.progress,
+        )[..., 0].transpose(0, 2, 1)
+        return fits[:, :, :m], fits[:, :, m:]

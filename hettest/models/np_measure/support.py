@@ -1,0 +1,70 @@
+"""The range of x over which the losses are summed."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from hettest._data.checks import check_choice
+from hettest.exceptions import InputError
+
+_FEWEST_ROWS = 5
+
+
+def check_support(support: Any, x: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    """The closed range of each regressor, (d, 2). An open end is infinite."""
+    box = np.tile([-np.inf, np.inf], (len(names), 1))
+    if support is None:
+        return box
+    if isinstance(support, Mapping):
+        ranges = {
+            names.index(check_choice("A key of support", k, names)): support[k] for k in support
+        }
+    else:
+        pairs = np.array(support, dtype=object, ndmin=2)
+        if pairs.shape != box.shape:
+            raise InputError(
+                f"support must be (low, high) for each regressor, in order or by name, as in "
+                f"{{{names[0]!r}: (0, 1)}}, not {support!r}."
+            )
+        ranges = dict(enumerate(pairs.tolist()))
+    for j, ends in ranges.items():
+        box[j] = _range(ends, names[j])
+    if (count := int(within(x, box).sum())) < _FEWEST_ROWS:
+        spans = "; ".join(
+            f"{name} runs from {column.min():g} to {column.max():g}"
+            for name, column in zip(names, x.T, strict=True)
+        )
+        found = f"holds only {count} of the rows" if count else "is empty: it holds no rows"
+        raise InputError(f"The support {found}, and needs {_FEWEST_ROWS}. Widen it: {spans}.")
+    return box
+
+
+def within(x: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """Whether each row lies in the support."""
+    return ((x >= box[:, 0]) & (x <= box[:, 1])).all(axis=1)
+
+
+def describe_support(box: np.ndarray, names: Sequence[str]) -> str:
+    """The support in words; empty if it is everything."""
+    return ", ".join(
+        f"{low:g} <= " * bool(np.isfinite(low)) + name + f" <= {high:g}" * bool(np.isfinite(high))
+        for name, (low, high) in zip(names, box, strict=True)
+        if np.isfinite([low, high]).any()
+    )
+
+
+def _range(ends: Any, name: str) -> tuple[float, float]:
+    pair = np.array(ends, dtype=object)
+    if pair.shape != (2,) or not all(end is None or isinstance(end, Real) for end in pair):
+        raise InputError(
+            f"The support of {name!r} must be (low, high), with None for an open end, not {ends!r}."
+        )
+    low = -np.inf if pair[0] is None else float(pair[0])
+    high = np.inf if pair[1] is None else float(pair[1])
+    if not low <= high:
+        raise InputError(
+            f"The support of {name!r}, from {low:g} to {high:g}, is empty. Write (low, high)."
+        )
+    return low, high
