@@ -154,7 +154,9 @@ def as_floats(column: pd.Series, name: str) -> np.ndarray:
 
 def check_finite(values: np.ndarray, names: Any, index: pd.Index) -> None:
     """Refuse a column of the complete matrix `values` that is infinite, or absurd in size."""
-    if not values.size:
+    with np.errstate(all="ignore"):
+        squares = np.einsum("ij,ij->j", values, values)
+    if not values.size or np.all((squares < _LARGEST**2) & (squares > len(values) * _SMALLEST**2)):
         return
     sizes = np.maximum(values.max(axis=0), -values.min(axis=0))
     for j, (name, size) in enumerate(zip(names, sizes, strict=True)):

@@ -186,7 +186,7 @@ def from_formula(
         n_dropped=len(frame) - len(rows),
         formula=formula,
         extra={role: column.iloc[rows].set_axis(index) for role, column in others.items()},
-        notes=notes,
+        notes=(*_reading_notes(frame), *notes),
         source=frame.copy(deep=False),
     )
 
@@ -302,6 +302,12 @@ def _complete_rows(gaps: Mapping[str, np.ndarray], index: pd.Index, missing: Mis
             f"{len(index):,} rows. Leave it out."
         )
     return np.flatnonzero(complete)
+
+
+def _reading_notes(frame: pd.DataFrame) -> list[str]:
+    """What `read_table` left out or assumed, which belongs in every summary of its frame."""
+    notes = frame.attrs.get("notes")
+    return [note for note in notes if isinstance(note, str)] if isinstance(notes, tuple) else []
 
 
 def _as_series(value: Any, role: str) -> pd.Series:

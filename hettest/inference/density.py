@@ -1,7 +1,11 @@
 """Kernel densities and robust spreads."""
 
-import numpy as np
+from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from hettest._data.model_data import from_arrays
 from hettest.inference.laws import NORMAL
 
 
@@ -28,3 +32,17 @@ def kernel_density(sample: np.ndarray, points: np.ndarray, bandwidth: float) -> 
         distances = (flat[at : at + step, None] - sample) / bandwidth
         values[at : at + step] = NORMAL.pdf(distances).mean(axis=1)
     return values.reshape(points.shape) / bandwidth
+
+
+def error_density(quantiles: np.ndarray, nobs: int, points: Any = None) -> pd.Series:
+    """The density behind evenly spaced error quantiles, at `points` or on a grid.
+
+    The bandwidth is that of Xiong and Tian (2014, Remark 5).
+    """
+    width = silverman_bandwidth(quantiles, 1.06, 1.34) * max(1, quantiles.size / nobs) ** 0.2
+    if points is None:
+        low, high = np.quantile(quantiles, [0.002, 0.998])
+        grid = np.linspace(low - 3 * width, high + 3 * width, 401)
+    else:
+        grid = from_arrays(pd.Series(np.ravel(points), name="points"), None).y
+    return pd.Series(kernel_density(quantiles, grid, width), index=pd.Index(grid, name="error"))

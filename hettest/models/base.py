@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hettest._data import model_data
-from hettest._data.checks import check_choice, check_probability
+from hettest._data.checks import check_choice, check_flag, check_probability
 from hettest._data.model_data import Missing, ModelData
 from hettest.exceptions import InputError
 from hettest.inference.critical import critical_values
@@ -17,6 +17,7 @@ from hettest.output import storage
 from hettest.output.atomic import PathLike
 from hettest.output.storage import Storable
 from hettest.output.summary import Facts, Section, Summary, Table, Text
+from hettest.output.to_json import jsonable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,6 +25,11 @@ if TYPE_CHECKING:
 M = TypeVar("M", bound="Model")
 
 _LAW_TITLES = {"bessel": "Bessel sup-Q^2", "chi2": "chi-square", "normal": "standard normal"}
+# What `Results.to_dict` reports, of those that a model has.
+_ESTIMATES = """
+    params measure bse pvalues cov_type mean_params scale_params log_variance_params
+    tau objective lags bandwidth
+""".split()
 
 
 class Model(Storable):
@@ -167,17 +173,34 @@ class Results(Storable):
             Facts("", (subject, ("Observations", rows), *self._facts())),
             *self._tables(alpha),
         ]
-        notes = data.notes + self.notes
-        if test is True:
-            try:
-                test = self.test_heteroskedasticity()
-            except InputError as error:
-                sections.append(Text("Heteroskedasticity test", (f"Not run. {error}",)))
-        if isinstance(test, HypothesisTest):
+        outcome = self._outcome(test)
+        if isinstance(outcome, HypothesisTest):
             title = f"For reference: critical values of the {_LAW_TITLES[self._reference_law]} law"
-            sections += [*test.sections(alpha), Table.of_levels(title, self.critical_values())]
-            notes += test.notes
+            sections += [*outcome.sections(alpha), Table.of_levels(title, self.critical_values())]
+        elif outcome:
+            sections.append(Text("Heteroskedasticity test", (outcome,)))
+        notes = data.notes + self.notes + getattr(outcome, "notes", ())
         return Summary(self._title, tuple(sections), notes)
+
+    def to_dict(self, alpha: float = 0.05, *, test: HypothesisTest | bool = True) -> dict[str, Any]:
+        """The estimates and the test as strict JSON values. The arguments are `summary`'s."""
+        alpha = check_probability("alpha", alpha)
+        data, outcome = self.model.data, self._outcome(test)
+        record: dict[str, Any] = {
+            "model": type(self.model).__name__,
+            "formula": data.formula,
+            "nobs": self.nobs,
+            "n_dropped": data.n_dropped,
+        }
+        record |= {name: getattr(self, name) for name in _ESTIMATES if hasattr(self, name)}
+        if hasattr(self, "conf_int"):
+            record["conf_int"] = self.conf_int(alpha).set_axis(["lower", "upper"], axis=1)
+        notes = data.notes + self.notes
+        if isinstance(outcome, HypothesisTest):
+            record["test"] = outcome.to_dict()
+        elif outcome:
+            notes += (outcome,)
+        return jsonable(record | {"notes": notes})
 
     def plot(self, kind: str | None = None, ax: Any = None) -> "Figure":
         """Draw one of `plot_kinds`, on `ax` if it is given, and return the matplotlib Figure."""
@@ -187,6 +210,17 @@ class Results(Storable):
     def save(self, path: PathLike) -> None:
         """Write a versioned, data-only file that `hettest.load` opens. It holds the data too."""
         storage.write(path, self)
+
+    def _outcome(self, test: HypothesisTest | bool) -> HypothesisTest | str | None:
+        """The test to report, or why the default one cannot run."""
+        if isinstance(test, HypothesisTest):
+            return test
+        if not check_flag("test", test):
+            return None
+        try:
+            return self.test_heteroskedasticity()
+        except InputError as error:
+            return f"The test was not run. {error}"
 
     @property
     def _test_df(self) -> int:

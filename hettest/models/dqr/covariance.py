@@ -73,7 +73,7 @@ class PathErrors:
         total = basis.sum(axis=0)
         # With no intercept and regressors that centre on zero, that identity says 0 = 0.
         anchored = total @ total > n / 4
-        scale = np.maximum(self.relative_scale, SCALE_FLOOR) if anchored else np.ones(n)
+        scale = _guide(self.relative_scale, p) if anchored else np.ones(n)
         errors = np.zeros((n, p))
         for block in _blocks(self.path.taus, n, p):
             resid = self.y - self.x @ self.path.coefs[block[len(block) // 2]]
@@ -99,6 +99,13 @@ class PathErrors:
             side = (resid > rounding[rows, None]).view(np.int8) - (resid < -rounding[rows, None])
             sums[rows] = side @ weights
         return sums / 2 + (self.path.taus[block] - 0.5) @ weights
+
+
+def _guide(scale: np.ndarray, p: int) -> np.ndarray:
+    """Each row's relative kernel width. Any will do in the limit, so a noisy slope is shrunk."""
+    evidence = len(scale) * scale.var()
+    kept = max(1 - 1.5 * (p - 1) / evidence, 0) if evidence > 0 else 0
+    return np.maximum(1 + kept * (scale - 1), SCALE_FLOOR)
 
 
 def _blocks(taus: np.ndarray, n: int, p: int) -> list[np.ndarray]:

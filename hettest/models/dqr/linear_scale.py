@@ -9,9 +9,8 @@ import pandas as pd
 
 from hettest._data.checks import check_choice, check_probability
 from hettest._data.linalg import canonical_order
-from hettest._data.model_data import from_arrays
 from hettest.exceptions import InputError, doubt
-from hettest.inference.density import kernel_density, silverman_bandwidth
+from hettest.inference.density import error_density
 from hettest.inference.laws import NORMAL
 from hettest.inference.wald import coefficient_table
 from hettest.models.base import interval_frame
@@ -69,14 +68,7 @@ class LinearScaleResults(DQRResults):
 
     def error_density(self, points: Any = None) -> pd.Series:
         """The kernel density of the standardised error at `points`, by default on a grid."""
-        sample = self.grid_quantiles
-        width = silverman_bandwidth(sample, 1.06, 1.34) * max(1, sample.size / self.nobs) ** 0.2
-        if points is None:
-            low, high = np.quantile(sample, [0.002, 0.998])
-            grid = np.linspace(low - 3 * width, high + 3 * width, 401)
-        else:
-            grid = from_arrays(np.atleast_1d(points), None).y
-        return pd.Series(kernel_density(sample, grid, width), index=pd.Index(grid, name="error"))
+        return error_density(self.grid_quantiles, self.nobs, points)
 
     def predict_scale(self, exog: Any = None) -> pd.Series:
         """The standard deviation of the response; NaN, with a warning, where it is not positive."""

@@ -41,7 +41,7 @@ class DQR(Model):
     >>> import hettest as ht
     >>> results = ht.DQR.from_formula("foodexp ~ income", ht.datasets.load("engel")).fit()
     >>> results.params.round(2).to_dict()
-    {'Intercept': 88.53, 'income': 0.55}
+    {'Intercept': 88.49, 'income': 0.55}
     >>> results.test_heteroskedasticity().reject()
     True
     """

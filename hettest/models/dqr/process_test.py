@@ -110,12 +110,14 @@ def process_test(
         process = _paper_process(sample, path, points)
     else:
         taus, contrasts = _contrasts(sample.pool, grid, tau, statistic)
-        squares = _squares(sample.resid[None], sample.solver, taus, contrasts, sample.rounding)
+        squares, scale = _squares(
+            sample.resid[None], sample.solver, taus, contrasts, sample.rounding
+        )
         if method == "permutation":
             shared = (sample.solver, sample.pool, n, taus, contrasts, sample.rounding)
             cells = n * (q + 1) * max(1, q / 5)
             replicates = draws.run(_permuted_squares, *shared, cells=cells, label="Permuting")
-            squares = np.vstack([squares, replicates])
+            squares = np.vstack([_ratio(squares, scale), replicates])
             processes = _ratio(squares, squares.mean(axis=0) / q)
             process = processes[0]
         else:
@@ -198,10 +200,15 @@ def _contrasts(
 
 def _squares(
     ys: np.ndarray, solver: QuantileSolver, taus: np.ndarray, contrasts: np.ndarray, rounding: float
-) -> np.ndarray:
-    """The squared length of each contrast of the slopes, for each response."""
-    squares = np.sum((contrasts @ solver.paths(ys, taus)[:, :, 1:]) ** 2, axis=2)
-    return np.where(squares > rounding**2, squares, 0.0)
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each response: the squared length of each contrast of the slopes, and a squared scale.
+
+    The scale is the gap between the upper and the lower fitted quantiles at the mean row.
+    """
+    coefs = solver.paths(ys, taus)
+    squares = np.sum((contrasts @ coefs[:, :, 1:]) ** 2, axis=2)
+    scale = coefs[:, :_GRID, 0] @ np.sign(np.arange(_GRID) - _GRID // 2)
+    return np.where(squares > rounding**2, squares, 0.0), scale[:, None] ** 2
 
 
 def _permuted_squares(
@@ -212,7 +219,8 @@ def _permuted_squares(
     n: int,
     *how: Any,
 ) -> np.ndarray:
-    return _squares(permuted_errors(rng, count, pool, n), solver, *how)
+    """Each replicate over its own scale: without that, the size at n = 50 is about 3%."""
+    return _ratio(*_squares(permuted_errors(rng, count, pool, n), solver, *how))
 
 
 def _ratio(squares: np.ndarray, variance: np.ndarray) -> np.ndarray:

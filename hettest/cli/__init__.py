@@ -1,0 +1,44 @@
+"""The ``hettest`` command. Nothing heavy is imported until the arguments have been read."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from hettest.cli.arguments import build_parser
+from hettest.exceptions import HettestWarning, InputError
+from hettest.output.escape import one_line
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status: 0, or 2 for bad input."""
+    arguments = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A console may not hold every column's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        from hettest.cli.commands import COMMANDS
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", HettestWarning)
+            warnings.showwarning = _show_warning
+            print(COMMANDS[arguments.command](arguments), flush=True)
+    except InputError as error:
+        return _fail(error)
+    except MemoryError:
+        return _fail("Out of memory. Use fewer rows or regressors, or a larger machine.")
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # The reader, such as head, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0
+
+
+def _fail(message: object) -> int:
+    print(f"hettest: error: {one_line(message)}", file=sys.stderr)
+    return 2
+
+
+def _show_warning(message: object, *where: Any, **more: Any) -> None:
+    print(f"hettest: warning: {one_line(message)}", file=sys.stderr)
