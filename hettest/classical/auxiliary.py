@@ -52,8 +52,8 @@ class AuxiliaryTest(HypothesisTest):
 class Form:
     """How an auxiliary regression becomes a statistic.
 
-    "lm" is n R^2 and "f" the regression's F. "normal" is the explained sum of squares over the
-    variance that the regressand has when the errors are normal.
+    "lm" is n R^2 and "f" the regression's F. "normal" is n R^2 times a factor: the
+    regressand's variance over the one that it has when the errors are normal.
     """
 
     kind: str
@@ -64,14 +64,12 @@ class Form:
         check_choice("form", form, ("lm", "f"))
         return cls("normal" if form == "lm" and not studentize else form)
 
-    def statistic(self, space: Projection, target: np.ndarray, variance: Any = None) -> np.ndarray:
-        """The statistic of each row of `target`."""
+    def statistic(self, space: Projection, target: np.ndarray) -> np.ndarray:
+        """The statistic of each row of `target`; for "normal", before its factor."""
         n = target.shape[-1]
         explained, total = space.explained(target), n * target.var(axis=-1)
         explained = explained * (explained > _NOTHING * total)
-        if self.kind == "normal":
-            return ratio(explained, variance)
-        if self.kind == "lm":
+        if self.kind != "f":
             return n * ratio(explained, total)
         unexplained = np.maximum(total - explained, 0) / (n - space.rank)
         return ratio(explained / max(space.rank - 1, 1), unexplained)
@@ -111,10 +109,9 @@ class Regressors:
     keys: tuple[np.ndarray, ...] = ()
 
     @classmethod
-    def of(cls, values: np.ndarray, names: Sequence[str], **more: Any) -> "Regressors":
+    def of(cls, space: Projection, names: Sequence[str]) -> "Regressors":
         """Plain columns, named in the title by those that count."""
-        space = Projection(values)
-        return cls(space, names, listed(names[j] for j in space.kept), **more)
+        return cls(space, names, listed(names[j] for j in space.kept))
 
 
 def describe(
@@ -159,8 +156,8 @@ def describe(
 class Spread:
     """A measure of each residual's spread.
 
-    `measure` and `normal_variance` take residuals along the last axis. The latter is the variance
-    of the measure when the errors are normal.
+    `measure` takes residuals along the last axis. `normal_variance` gives, from the residuals, the
+    variance that the measure would have if the errors were normal.
     """
 
     label: str
@@ -170,15 +167,16 @@ class Spread:
 
 @dataclass(frozen=True)
 class _Statistic:
+    """Every draw has the data's `factor`: shuffling the true errors would not change it either."""
+
     spread: Spread
     form: Form
     regressors: Regressors
     rows: np.ndarray | slice
+    factor: float
 
     def of(self, resid: np.ndarray, space: Projection) -> np.ndarray:
-        resid = resid[..., self.rows]
-        variance = self.spread.normal_variance(resid) if self.form.kind == "normal" else None
-        return self.form.statistic(space, self.spread.measure(resid), variance)
+        return self.factor * self.form.statistic(space, self.spread.measure(resid[..., self.rows]))
 
     def __call__(self, refit: Refit) -> np.ndarray:
         if self.regressors.rebuild is None:
@@ -203,11 +201,12 @@ def auxiliary_test(
     target = spread.measure(fit.resid[rows])
     label = spread.label.replace("residuals", "weighted " * (fit.weights is not None) + "residuals")
     details = describe(regressors, target, label, way_out)
-    statistic = _Statistic(spread, form, regressors, rows)
+    factor = target.var() / spread.normal_variance(fit.resid[rows]) if form.kind == "normal" else 1
+    statistic = _Statistic(spread, form, regressors, rows, factor)
     law, df = form.law(regressors.space, len(target))
     return calibration.test(
         fit,
-        float(statistic.of(fit.resid, regressors.space)),
+        float(factor * form.statistic(regressors.space, target)),
         law,
         statistic,
         keys=regressors.keys,

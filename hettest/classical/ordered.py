@@ -64,10 +64,11 @@ def goldfeld_quandt(
     calibration = Calibration(method, Resampler(n_resamples, rng, n_jobs, progress))
     tail = _TAILS[check_choice("alternative", alternative, _TAILS)]
     fit, keys, name = ordering(as_least_squares(fit, data), order_by)
-    n, order = fit.nobs, _stable_order(keys)
-    skipped = _rows_to_drop(drop, n)
-    end = (n - skipped) // 2
-    low, high = _Part.of(fit, order[:end]), _Part.of(fit, order[end + skipped :])
+    skipped = _rows_to_drop(drop, fit.nobs)
+    end = (fit.nobs - skipped) // 2
+    below, notes = _lowest(keys, end, name)
+    not_above, more_notes = _lowest(keys, end + skipped, name)
+    low, high = _Part.of(fit, below), _Part.of(fit, ~not_above)
     variances = [float(part.variance(fit.resid)) for part in (low, high)]
     for part, variance in zip(("low", "high"), variances, strict=True):
         if math.sqrt(variance) <= fit.rounding + 1e-13 * fit.resid.std():
@@ -87,7 +88,7 @@ def goldfeld_quandt(
         name=f"Goldfeld-Quandt test by {name} ({alternative})",
         df=(high.df, low.df),
         tail=tail,
-        notes=_tie_notes(keys[order], {end, end + skipped}, name),
+        notes=notes or more_notes,
         details=[Table(f"Separate fits, without {skipped:,} central rows", table)],
     )
 
@@ -100,8 +101,8 @@ class _Part:
     space: Projection
 
     @classmethod
-    def of(cls, fit: LeastSquaresFit, rows: np.ndarray) -> "_Part":
-        x, rows = fit.data.x, np.sort(rows)
+    def of(cls, fit: LeastSquaresFit, chosen: np.ndarray) -> "_Part":
+        x, rows = fit.data.x, np.flatnonzero(chosen)
         weights = None if fit.weights is None else fit.weights[rows]
         if rows.size:
             values = np.take(x.values, rows, axis=0)
@@ -177,19 +178,17 @@ def harrison_mccabe(
     tail = _MIRRORED[_TAILS[check_choice("alternative", alternative, _TAILS)]]
     split = check_probability("split", split)
     fit, keys, name = ordering(as_least_squares(fit, data), order_by)
-    order, end = _stable_order(keys), math.floor(split * fit.nobs + 1e-9)
-    low = np.zeros(fit.nobs)
-    low[order[:end]] = 1
+    low, notes = _lowest(keys, math.floor(split * fit.nobs + 1e-9), name)
     return calibration.test(
         fit,
         float(_weighted_share(low, fit)),
-        share_law(fit.projection.basis()[low > 0], fit.df_resid),
+        share_law(fit.projection.basis()[low], fit.df_resid),
         partial(_weighted_share, low),
         keys=[keys],
         needs="normal",
         name=f"Harrison-McCabe test by {name} ({alternative})",
         tail=tail,
-        notes=_tie_notes(keys[order], {end}, name),
+        notes=notes,
     )
 
 
@@ -289,14 +288,16 @@ def _weighted_share(scores: np.ndarray, fit: LeastSquaresFit | Refit) -> np.ndar
     return ratio(squares @ scores, squares.sum(axis=-1))
 
 
-def _stable_order(keys: np.ndarray) -> np.ndarray:
-    return np.argsort(keys, kind="stable")
-
-
-def _tie_notes(ordered: np.ndarray, cuts: set[int], name: str) -> list[str]:
-    if not any(0 < cut < len(ordered) and ordered[cut - 1] == ordered[cut] for cut in cuts):
-        return []
-    return [
+def _lowest(keys: np.ndarray, count: int, name: str) -> tuple[np.ndarray, list[str]]:
+    """Which rows a stable sort puts in the first `count`, and a note if that splits a tie."""
+    if not count:
+        return np.zeros(len(keys), dtype=bool), []
+    last = np.partition(keys, count - 1)[count - 1]
+    chosen = keys < last
+    tied, room = np.flatnonzero(keys == last), count - chosen.sum()
+    chosen[tied[:room]] = True
+    note = (
         f"Rows with equal {name} fall on both sides of the split. They were taken in the order of "
         "the data, so the result depends on that order; szroeter does not."
-    ]
+    )
+    return chosen, [note] if len(tied) > room else []

@@ -21,7 +21,6 @@ from hettest.exceptions import InputError, doubt
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.laws import FisherF
 from hettest.inference.resampling import Resampler, Seed
-from hettest.inference.wald import quadratic_form
 from hettest.output.summary import Table
 
 if TYPE_CHECKING:
@@ -59,8 +58,6 @@ def koenker_bassett(
     -------
     HypothesisTest
     """
-    from hettest._solvers.quantile import QuantileSolver
-
     calibration = Calibration(method, Resampler(n_resamples, rng, n_jobs, progress))
     levels = np.sort(check_taus(taus))
     if levels.size < 2 or np.diff(levels).min() < 1e-9:
@@ -69,13 +66,16 @@ def koenker_bassett(
     design = fit.data.x.with_intercept()
     if design.width < 2:
         raise InputError("The model has no slopes to compare: it needs a regressor that varies.")
-    subject, advice = "The Wald test", "Use fewer taus."
-    limits.check("columns", levels.size * design.width, subject, advice)
-    limits.check("cells", levels.size * design.values.size, subject, advice)
-    statistic = _EqualSlopes(QuantileSolver(design.values), design.values, levels)
+    limits.check("columns", levels.size * design.width, "The Wald test", "Use fewer taus.")
+    statistic = _EqualSlopes.of(design.values, levels)
     # Without weights the response gives the same contrasts, and keeps its ties exact.
     y = fit.data.y if fit.weights is None else fit.resid
-    observed, slopes = statistic.wald(y)
+    (observed,), (slopes,) = statistic.wald(y[None])
+    if np.isinf(observed):
+        raise InputError(
+            "The rows near one of these quantiles are too few or too tied to estimate their "
+            "density. Choose more central taus, or use machado_santos_silva."
+        )
     count = (design.width - 1) * (levels.size - 1)
     df = (count, fit.nobs * levels.size - count)
     table = pd.DataFrame(slopes.T, index=design.names[1:], columns=[f"{t:g}" for t in levels])
@@ -95,42 +95,53 @@ def koenker_bassett(
 
 @dataclass(frozen=True)
 class _EqualSlopes:
+    """The Wald statistic, worked out on an orthonormal `basis` of `x` with the constant first."""
+
     solver: "QuantileSolver"
     x: np.ndarray
+    basis: np.ndarray
+    to_basis: np.ndarray
     taus: np.ndarray
 
-    def wald(self, y: np.ndarray) -> tuple[float, np.ndarray]:
-        """The Wald statistic over its restrictions, and the slopes at each tau."""
-        from hettest.inference.covariance import quantile_influence
+    @classmethod
+    def of(cls, x: np.ndarray, taus: np.ndarray) -> "_EqualSlopes":
+        from hettest._solvers.quantile import QuantileSolver
+
+        basis = Projection(x).basis()
+        return cls(QuantileSolver(x), x, basis, basis[:, 1:].T @ (x - x.mean(axis=0))[:, 1:], taus)
+
+    def wald(self, ys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each response the statistic, infinite if it has none, and the slopes at each tau.
+
+        Cov(b(s), b(t)) = (min(s, t) - st) H(s)^-1 H(t)^-1, where H = X' diag(density) X.
+        """
         from hettest.inference.sparsity import difference_density
 
-        taus, width = self.taus, self.x.shape[1] - 1
-        influence = np.empty((len(y), len(taus), width))
-        for k, tau in enumerate(taus):
-            rows = quantile_influence(self.x, difference_density(self.solver, self.x, y, tau))
-            if rows is None:
-                raise InputError(
-                    f"The rows near the quantile {tau:g} are too few or too tied to estimate their "
-                    "density. Choose more central taus, or use machado_santos_silva."
-                )
-            influence[:, k] = rows[:, 1:]
-        stacked = influence.reshape(len(y), -1)
+        taus, basis = self.taus, self.basis
+        m, p = len(taus), basis.shape[1]
+        hessians = np.empty((len(ys), m, p, p))
+        for draw, k in np.ndindex(len(ys), m):
+            density = difference_density(self.solver, self.x, ys[draw], taus[k])
+            hessians[draw, k] = (basis.T * density) @ basis
+        spectra = np.linalg.eigvalsh(hessians)
+        defined = np.all(spectra[..., 0] > 1e-10 * spectra[..., -1], axis=1)
+        hessians[~defined] = np.eye(p)
+        rows = np.linalg.inv(hessians)[:, :, 1:].reshape(len(ys), -1, p)
         bridge = np.minimum.outer(taus, taus) - np.outer(taus, taus)
-        cov = np.kron(bridge, np.ones((width, width))) * (stacked.T @ stacked)
-        contrast = np.kron(np.diff(np.eye(len(taus)), axis=0), np.eye(width))
-        slopes = self.solver.path(y, taus)[:, 1:]
-        steps = np.diff(slopes, axis=0)
-        steps[np.abs(steps) <= 1e-12 * np.abs(slopes).max(axis=0)] = 0
-        return quadratic_form(steps.ravel(), contrast @ cov @ contrast.T) / len(contrast), slopes
+        cov = np.kron(bridge, np.ones((p - 1, p - 1))) * (rows @ rows.swapaxes(1, 2))
+        contrast = np.kron(np.diff(np.eye(m), axis=0), np.eye(p - 1))
+        slopes = self.solver.paths(ys, taus)[:, :, 1:]
+        steps = np.diff(slopes, axis=1)
+        steps[np.abs(steps) <= 1e-12 * np.abs(slopes).max(axis=1, keepdims=True)] = 0
+        effect = (steps @ self.to_basis.T).reshape(len(ys), -1, 1)
+        wald = np.sum(effect * np.linalg.solve(contrast @ cov @ contrast.T, effect), axis=(1, 2))
+        return np.where(defined, wald / len(contrast), np.inf), slopes
 
     def __call__(self, refit: Refit) -> np.ndarray:
-        values = []
-        for y in refit.response if refit.fit.weights is None else refit.resid:
-            try:
-                values.append(self.wald(y)[0])
-            except InputError:  # A draw without a statistic counts against rejection.
-                values.append(np.inf)
-        return np.array(values)
+        ys = refit.response if refit.fit.weights is None else refit.resid
+        batches = -(-len(ys) * (len(self.taus) * self.x.shape[1]) ** 2 // 2_000_000)
+        parts = np.array_split(ys, min(batches, len(ys)))
+        return np.concatenate([self.wald(part)[0] for part in parts])
 
 
 @documented
@@ -193,12 +204,12 @@ def _check_loss_test(
     solution = solver.solve(fit.response, tau)
     if is_fitted(scale):
         fitted = x @ solution.coef / (fit.root if scale == "fitted" else 1)
-        right = regressors.quadratic(Design.from_matrix(fitted[:, None], [scale]), scale)
+        right = regressors.quadratic(fit, Design.from_matrix(fitted[:, None], [scale]), scale)
         if right.space.rank == 1 and fit.data.x.slopes.width:
             notes.append("The quantile fit is flat, so the regressors took its place.")
-            scale, right = None, regressors.linear(fit.data.x, None)
+            scale, right = None, regressors.linear(fit, fit.data.x, None)
     else:
-        right = regressors.linear(z, scale)
+        right = regressors.linear(fit, z, scale)
     statistic = _CheckLoss(solver, tau, scale if is_fitted(scale) else right.space)
     loss = statistic.loss(solution.resid)
     details = describe(right, loss, "check losses of the quantile residuals")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hettest._data.design import Design
+from hettest._data.least_squares import LeastSquaresFit
 from hettest._data.projection import Projection
 from hettest._data.variables import is_fitted
 from hettest._limits import limits
@@ -19,19 +20,21 @@ from hettest.exceptions import InputError
 FEWER_TERMS = "Pass scale='fitted', which needs two terms, or interactions=False."
 
 
-def linear(z: Design, scale: Any, rows: np.ndarray | slice = slice(None)) -> Regressors:
+def linear(
+    fit: LeastSquaresFit, z: Design, scale: Any, rows: np.ndarray | slice = slice(None)
+) -> Regressors:
     """The columns of `z`, which is what `scale` stood for."""
-    regressors = Regressors.of(z.values[rows], z.names)
+    regressors = Regressors.of(_space(fit, z, rows), z.names)
     return _following(regressors, z, scale, _column)
 
 
-def quadratic(z: Design, scale: Any, interactions: bool = True) -> Regressors:
+def quadratic(fit: LeastSquaresFit, z: Design, scale: Any, interactions: bool = True) -> Regressors:
     """The columns of `z`, their squares and, with `interactions`, their products.
 
     Each variable is shifted to the middle of its range first, since the square of one that is far
     from zero has lost the digits that tell it from the variable itself.
     """
-    n, kept = len(z.values), Projection(z.values).kept
+    n, kept = len(z.values), _space(fit, z).kept
     x, names = np.asfortranarray(z.values[:, kept]), [z.names[j] for j in kept]
     width = len(names)
     count = 2 * width + interactions * width * (width - 1) // 2
@@ -64,6 +67,11 @@ def with_square(values: np.ndarray) -> np.ndarray:
     if np.abs(centred).max() <= 1e-13 * np.abs(values).max():
         return np.empty((len(values), 0))
     return np.column_stack([centred, centred**2])
+
+
+def _space(fit: LeastSquaresFit, z: Design, rows: np.ndarray | slice = slice(None)) -> Projection:
+    is_the_fits = z is fit.data.x and z.constant is not None and fit.weights is None
+    return fit.projection if is_the_fits and isinstance(rows, slice) else Projection(z.values[rows])
 
 
 def _column(values: np.ndarray) -> np.ndarray:

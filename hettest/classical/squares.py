@@ -69,7 +69,7 @@ def breusch_pagan(
     return auxiliary_test(
         fit,
         SQUARES,
-        regressors.linear(z, scale),
+        regressors.linear(fit, z, scale),
         shape,
         calibration,
         title=f"Breusch-Pagan test ({variant})",
@@ -116,7 +116,7 @@ def white(
     return auxiliary_test(
         fit,
         SQUARES,
-        regressors.quadratic(z, scale, interactions),
+        regressors.quadratic(fit, z, scale, interactions),
         shape,
         calibration,
         title="White test" + " (F form)" * (form == "f"),

@@ -10,6 +10,7 @@ import numpy as np
 from hettest._data.checks import check_flag
 from hettest._data.least_squares import LeastSquaresFit, as_least_squares, zero_rows
 from hettest._data.linalg import is_constant
+from hettest._data.projection import Projection
 from hettest._data.variables import is_fitted, scale_design
 from hettest._parallel import Progress
 from hettest.classical import regressors
@@ -93,7 +94,7 @@ def glejser(
     return auxiliary_test(
         fit,
         SIZES,
-        regressors.linear(z, scale),
+        regressors.linear(fit, z, scale),
         shape,
         calibration,
         title=f"Glejser test ({_VARIANTS[shape.kind]})",
@@ -142,7 +143,7 @@ def harvey(
     return auxiliary_test(
         fit,
         LOGS,
-        regressors.linear(z, scale, rows),
+        regressors.linear(fit, z, scale, rows),
         shape,
         calibration,
         title=f"Harvey test ({_VARIANTS[shape.kind]})",
@@ -195,13 +196,15 @@ def park(
                 "harvey."
             )
     rows, notes = nonzero_rows(fit)
-    logs = Regressors.of(np.log(z.values[rows]), [f"log({name})" for name in z.names])
+    logs = Regressors.of(Projection(np.log(z.values[rows])), [f"log({name})" for name in z.names])
     if is_fitted(scale):
         logs = replace(logs, rebuild=partial(_log_fitted, scale))
+    else:
+        logs = replace(logs, keys=(z.values,))
     return auxiliary_test(
         fit,
         LOGS,
-        logs if is_fitted(scale) else replace(logs, keys=(z.values,)),
+        logs,
         shape,
         calibration,
         title="Park test" + " (LM form)" * (form == "lm"),

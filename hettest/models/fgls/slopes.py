@@ -30,7 +30,7 @@ def slopes_test(
     scale = "fitted" if on_fitted else None
     null = _NULL if first.weights is None else "the known weights leave a constant variance"
     if statistic == "score":
-        right, title = regressors.linear(z, scale), "Score test (Koenker's studentized)"
+        right, title = regressors.linear(first, z, scale), "Score test (Koenker's studentized)"
         return auxiliary_test(
             first, SQUARES, right, Form("lm"), calibration, title=title, null=null
         )
@@ -39,7 +39,7 @@ def slopes_test(
         return auxiliary_test(
             first,
             LOGS,
-            regressors.linear(z, scale, rows),
+            regressors.linear(first, z, scale, rows),
             Form("f"),
             calibration,
             title="Wald test of the two-step slopes",
