@@ -58,7 +58,7 @@ def regression_power() -> pd.DataFrame:
     def outcome(s: sim.Sample) -> ht.HypothesisTest:
         return ht.RankScoreHet(s.endog, s.exog, s.data["z"].to_numpy()).fit().test_regression()
 
-    cases = [
+    cases: list[tuple[str, str, int, int, sim.Process]] = [
         ("N(0, 1)", name, 100, 1, sim.navratil_jureckova(0.4, 1, name))
         for name in ("normal", "t3", "cauchy")
     ]

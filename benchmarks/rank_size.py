@@ -28,7 +28,7 @@ TIED: dict[str, Response] = {
 
 def fit(s: sim.Sample) -> ht.RankScoreHetResults:
     """The process's model, from arrays, since a formula takes longer than the test."""
-    scale = [name for name in ("x", "z") if name in s.process.scale_formula]
+    scale = [name for name in ("x", "z") if name in str(s.process.scale_formula)]
     return ht.RankScoreHet(s.endog, s.exog, s.data[scale].to_numpy()).fit()
 
 

@@ -209,24 +209,23 @@ class RankScoreHetResults(CoefficientResults):
             yield Table("Slopes of the log scale", self._scale_table(alpha))
 
     def _scale_axis(self) -> tuple[np.ndarray, str, np.ndarray]:
-        """What to plot the spread against, its name, and the fitted median of |residual|."""
+        """What to plot the spread against, its name, and the centred log scale."""
         z = scale_design(self.model.data)
         log_scale = (z.values - z.values.mean(axis=0)) @ np.nan_to_num(self.scale_coef)
-        scale = np.exp(log_scale)
-        typical = scale * np.median(np.abs(self.resid.to_numpy()) / scale)
         if z.width == 1:
-            return z.values[:, 0], z.names[0], typical
+            return z.values[:, 0], z.names[0], log_scale
         if z.width:
-            return log_scale, "fitted log scale, centred", typical
-        return *self._plot_axis(), typical
+            return log_scale, "fitted log scale, centred", log_scale
+        return *self._plot_axis(), log_scale
 
     def _plot_scale(self, ax: Any) -> "Figure":
         figure, (axes,) = plots.panels(ax)
-        along, name, typical = self._scale_axis()
-        order = np.argsort(along)
-        sizes = np.abs(self.resid.to_numpy())
+        along, name, log_scale = self._scale_axis()
+        order, sizes = np.argsort(along), np.abs(self.resid.to_numpy())
+        grid = np.linspace(along.min(), along.max(), 200)
+        scale = np.exp(np.interp(grid, along[order], log_scale[order]))
         plots.scatter(axes, along[order], sizes[order])
-        plots.curve(axes, along[order], typical[order], name="fitted median")
+        plots.curve(axes, grid, scale * np.median(sizes / np.exp(log_scale)), name="fitted median")
         plots.reference_line(axes, float(np.median(sizes)), "constant spread")
         plots.label(axes, x=name, y="absolute residual")
         return figure
@@ -246,5 +245,6 @@ class RankScoreHetResults(CoefficientResults):
         order = np.argsort(along)
         plots.scatter(axes, along[order], self.integrated_scores().to_numpy()[order])
         plots.reference_line(axes, 0)
-        plots.label(axes, x=name, y="Wilcoxon scale score")
+        title = "Rank scores, which have no trend in the mean regressors"
+        plots.label(axes, title=title, x=name, y="Wilcoxon scale score")
         return figure
