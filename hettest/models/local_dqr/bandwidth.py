@@ -12,8 +12,8 @@ from hettest.models.local_dqr.windows import Bins, keep_positive
 
 RULES = ("auto", "paper", "cv")
 
-# The standard deviation of log h about the rule of thumb, before the data are seen.
-_PRIOR_SPREAD = 0.4
+# Before the data are seen, log h follows a t law about the rule of thumb.
+_PRIOR_SCALE, _PRIOR_DF = 0.35, 8
 # A residual counts for no more than this many times its neighbours' geometric mean.
 _CAP = 10.0
 
@@ -44,7 +44,8 @@ def automatic(x: np.ndarray, resid: np.ndarray) -> float:
     errors = size / bins.to_rows(_floored(mean @ bins.means(size), size))
     # The noise in log sigma from one absolute residual, and from one squared residual.
     noise, noise_of_squares = _relative_variance(errors), _relative_variance(errors**2) / 4
-    prior = 0.5 * (np.log(widths / (thumb * (2 * noise) ** 0.2)) / _PRIOR_SPREAD) ** 2
+    distance = np.log(widths / (thumb * (2 * noise) ** 0.2)) / _PRIOR_SCALE
+    prior = (_PRIOR_DF + 1) / 2 * np.log1p(distance**2 / _PRIOR_DF)
     penalties = losses / noise + prior
     weights = np.exp(penalties.min() - penalties)
     chosen = np.exp(np.average(np.log(widths), weights=weights))
@@ -62,7 +63,7 @@ def quantile_factors(taus: np.ndarray) -> np.ndarray:
 
 def _candidates(x: np.ndarray, bins: Bins) -> np.ndarray:
     low, high = np.median(bins.to_rows(bins.narrowest)), x[-1] - x[0]
-    return np.geomspace(low, high, 24)
+    return np.geomspace(low, high, int(np.clip(5 * np.log(high / low), 12, 80)))
 
 
 def _held_out_loss(bins: Bins, values: np.ndarray, bandwidth: float) -> float:

@@ -7,8 +7,8 @@ import numpy as np
 from hettest._data.linalg import canonical_order
 from hettest._solvers.quantile import QuantileSolver
 from hettest.exceptions import InputError
-from hettest.inference.aligned_ranks import absolute_rank_scores
-from hettest.inference.resampling import Resampler, error_pool, permuted_errors
+from hettest.inference.aligned_ranks import Alignment, align
+from hettest.inference.resampling import Resampler, permuted_errors
 from hettest.models.local_dqr.windows import Bins
 
 # As shares of the rows. The first fits one straight line.
@@ -53,22 +53,23 @@ def flatness_draws(
     The median is fitted again on every draw, so that the draws share the fit's own error.
     """
     order = canonical_order(x, design, y)
-    solver, smooths = QuantileSolver(design[order]), Smooths.along(x[order])
-    resid = solver.residuals(y[order], 0.5)
-    if not resid.any():
+    design, y = design[order], y[order]
+    if not QuantileSolver(design).residuals(y, 0.5).any():
         raise InputError("The median fit is perfect, so the residuals have no spread to test.")
-    pool = error_pool(resid[0], design.shape[1])
-    draws = resampler.run(_draw, solver, smooths, pool, len(y), cells=2 * len(y), label="Permuting")
-    return float(smooths.statistic(absolute_rank_scores(resid))[0]), draws
+    alignment, smooths = align(design, y), Smooths.along(x[order])
+    resid = alignment.residuals(y)
+    shared = alignment, smooths, alignment.pool(resid[0]), len(y)
+    draws = resampler.run(_draw, *shared, cells=2 * len(y), label="Permuting")
+    return float(smooths.statistic(alignment.scores(resid))[0]), draws
 
 
 def _draw(
     rng: np.random.Generator,
     count: int,
-    solver: QuantileSolver,
+    alignment: Alignment,
     smooths: Smooths,
     pool: np.ndarray,
     n: int,
 ) -> np.ndarray:
-    resid = solver.residuals(permuted_errors(rng, count, pool, n), 0.5)
-    return smooths.statistic(absolute_rank_scores(resid))
+    resid = alignment.residuals(permuted_errors(rng, count, pool, n))
+    return smooths.statistic(alignment.scores(resid))

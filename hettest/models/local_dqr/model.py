@@ -10,6 +10,7 @@ from hettest._data.linalg import canonical_order
 from hettest._data.model_data import Missing, ModelData
 from hettest._limits import limits
 from hettest._parallel import Progress
+from hettest._solvers.quantile import QuantileSolver
 from hettest.exceptions import InputError, doubt
 from hettest.inference.resampling import Seed
 from hettest.models.base import Model
@@ -130,13 +131,13 @@ class LocalLinearDQR(Model):
         x = self.exog_scale[order]
         if not isinstance(bandwidth, str):
             _check_windows(x, bandwidth, self.scale_name)
+        if not QuantileSolver(self.exog).residuals(self.endog, 0.5).any():
+            raise InputError("The mean fits the response exactly, so there is no spread to study.")
 
         mean = DQR._from_data(self.data).fit(
             n_quantiles=n_quantiles, grid=grid, trim=trim, rng=rng, n_jobs=n_jobs, progress=progress
         )
         resid, taus = self._errors(mean.coef)[order], mean.path.taus
-        if not resid.any():
-            raise InputError("The mean fits the response exactly, so there is no spread to study.")
 
         if isinstance(bandwidth, str):
             bandwidth = (rules.cross_validated if rule == "cv" else rules.automatic)(x, resid)
@@ -144,6 +145,8 @@ class LocalLinearDQR(Model):
         nodes, widths = windows.place_nodes(x, bandwidth)
         advice = "Widen the bandwidth, or lower n_quantiles."
         limits.check("cells", 2 * nodes.size * taus.size, "The table of local fits", advice)
+        passes = nodes.size * np.unique(factors).size
+        limits.check("operations", 50 * passes * x.size, "The search for each window", advice)
         curve = fit_variance(x, resid**2, nodes, widths, taus, factors, mean.trim, n_jobs, progress)
 
         levels = midpoint_grid(default_count(x.size))
@@ -176,12 +179,12 @@ class LocalLinearDQR(Model):
 
 def _check_windows(x: np.ndarray, bandwidth: float, name: str) -> None:
     """Refuse a bandwidth that is too small for the bulk of the rows, not just for a few."""
-    needed = float(np.quantile(windows.gaps(x, x), 0.75)) / windows.REACH
-    if bandwidth < needed * (1 - 1e-6):
+    needed = float(np.median(windows.narrowest(x, x)))
+    if bandwidth < needed / 2 * (1 - 1e-6):
         raise InputError(
-            f"bandwidth={bandwidth:g} leaves windows empty: a quarter of the rows or more have no "
-            f"other value of {name!r} within {windows.REACH:g} bandwidths. It is in the units of "
-            f"{name!r}, which runs from {x[0]:g} to {x[-1]:g}. Use a larger one, or 'auto'."
+            f"bandwidth={bandwidth:g} leaves most windows empty, or too thin to fit a line. It is "
+            f"in the units of {name!r}, which runs from {x[0]:g} to {x[-1]:g}. Use {needed:.2g} "
+            "or more, or 'auto'."
         )
 
 

@@ -10,13 +10,14 @@ import pandas as pd
 from hettest._data.checks import check_choice, check_probability
 from hettest._parallel import Progress
 from hettest.exceptions import InputError, doubt
+from hettest.inference.density import error_density
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Seed
 from hettest.models.base import interval_frame
 from hettest.models.coefficients import CoefficientResults
 from hettest.models.dqr.estimator import midpoint_grid
 from hettest.models.local_dqr import figures
-from hettest.models.local_dqr.errors import error_density, predictive_quantiles
+from hettest.models.local_dqr.errors import predictive_quantiles
 from hettest.models.local_dqr.flatness import flatness_draws
 from hettest.models.local_dqr.variable import position_in, smoothing_values
 from hettest.models.local_dqr.variance import VarianceCurve

@@ -21,6 +21,11 @@ _CUT = 7.0
 # Taking out the bias turns the Gaussian kernel K into 2K - K*K, whose square is this much larger.
 _TWICING = 4 - 4 * np.sqrt(2 / 3) + np.sqrt(1 / 2)
 
+_NO_SPREAD = (
+    "Nearly every residual is zero, so these quantiles show no spread. Lower trim, or raise "
+    "n_quantiles."
+)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class VarianceCurve(Storable):
@@ -31,7 +36,7 @@ class VarianceCurve(Storable):
     widths, variance, slope : ndarray
         At each node the bandwidth, the estimate and its derivative.
     level : float
-        The factor, already in `variance` and `slope`, that standardises the errors.
+        The factor, already in `variance` and `slope`, that corrects for the grid of tau.
     debiased : ndarray
         The estimate less its smoothing bias.
     roughness, leverage : ndarray
@@ -105,10 +110,7 @@ def fit_variance(
     levels, slopes = fits[..., 0], fits[..., 1]
     sizes = np.maximum(levels, 0).sum(axis=0)
     if not sizes.max() > FLOOR * squares.mean():
-        raise InputError(
-            "Nearly every residual is zero, so these quantiles show no spread. Lower trim, or "
-            "raise n_quantiles."
-        )
+        raise InputError(_NO_SPREAD)
     # One bandwidth stands for all of a node's, each counted by its quantile's part in the mean.
     typical = widths * np.average(factors, weights=sizes)
     centroids, roughness, leverage = np.array(
@@ -118,32 +120,36 @@ def fit_variance(
     shape, bend = keep_positive(levels.mean(axis=1), np.maximum(means, FLOOR * means.max()))
     # Smoothing the estimate once more repeats the bias that smoothing put into it.
     debiased = shape**2 / _smoothed(x, _between(x, nodes, shape), nodes, typical)
-    level = error_level(squares / _between(x, nodes, shape), trim)
+    level = grid_correction(squares / _between(x, nodes, shape), taus, trim)
     return VarianceCurve(
         nodes=nodes,
         widths=widths,
         variance=level * shape,
         slope=level * bend * slopes.mean(axis=1),
         level=level,
-        debiased=error_level(squares / _between(x, nodes, debiased), trim) * debiased,
+        debiased=level * debiased,
         roughness=roughness,
         leverage=leverage,
     )
 
 
-def error_level(squares: np.ndarray, trim: float) -> float:
-    """The trimmed mean of squared errors, over that of standard normal ones.
+def grid_correction(squares: np.ndarray, taus: np.ndarray, trim: float) -> float:
+    """The factor that gives back what a mean of quantiles misses of the variance.
 
-    A finite or trimmed grid of tau misses the same share of the variance at every x. This is the
-    factor that gives it back.
+    It misses the same share at every x, so the standardised `squares` of all rows measure what a
+    finite grid loses. What trimming loses is taken from the normal law, since the tails that were
+    trimmed are not to be trusted. With no trim and as many midpoints as rows the factor is 1.
     """
+    on_grid = np.sort(squares)[(taus * squares.size * (1 - 1e-12)).astype(int)].mean()
+    if not on_grid > 0:
+        raise InputError(_NO_SPREAD)
     ends = ChiSquare(1).ppf(np.array([trim, 1 - trim]))
-    normal = np.diff(ChiSquare(3).cdf(ends))[0] / (1 - 2 * trim)  # x f1(x) = f3(x)
-    return float(_trimmed_mean(squares, trim) / normal)
+    normal = np.diff(ChiSquare(3).cdf(ends))[0] / (1 - 2 * trim)  # since x f1(x) = f3(x)
+    return float(_trimmed_mean(squares, trim) / on_grid / normal)
 
 
 def error_noise(squares: np.ndarray, trim: float) -> float:
-    """n times the relative variance of `error_level`: lambda^2 = E(e^2 - 1)^2 if untrimmed."""
+    """n times the relative variance of the trimmed mean of squared errors: untrimmed, lambda^2."""
     spread = _winsorised(squares, trim).std(ddof=1) / (1 - 2 * trim)
     return max(float(spread / _trimmed_mean(squares, trim)) ** 2, 1e-12)
 

@@ -4,24 +4,32 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hettest.inference.density import robust_spread
+
 # A window is widened until this many other rows lie within two bandwidths of its centre,
 _FEWEST_ROWS = 10
 # and another value of the variable within this many.
-REACH = 3.0
+_REACH = 3.0
+# Values closer than this share of the spread are too nearly tied to give a slope.
+_TIED = 1e-4
 _BINS = 61
+_FEWEST_NODES = 30
 # A value that falls on a boundary must stay on its side of it when the units change.
 _SLACK = 1e-6
 
 
-def gaps(x: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The distance from each of `points` to the second nearest distinct value of `x`."""
-    return _kth_distance(np.unique(x), points, 2)
+def _gaps(x: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The distance from each of `points` to the nearest value of `x` that is not tied with it."""
+    tied, padded = _TIED * robust_spread(x), np.concatenate([[-np.inf], x, [np.inf]])
+    below = padded[np.searchsorted(padded, points - tied, "left") - 1]
+    above = padded[np.searchsorted(padded, points + tied, "right")]
+    return np.minimum(points - below, above - points)
 
 
 def narrowest(x: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The smallest bandwidth at each of `points` whose window holds enough to fit a line."""
     rows = _kth_distance(x, points, min(_FEWEST_ROWS + 1, x.size))
-    return np.maximum(rows / 2, gaps(x, points) / REACH)
+    return np.maximum(rows / 2, _gaps(x, points) / _REACH)
 
 
 def _kth_distance(x: np.ndarray, points: np.ndarray, k: int) -> np.ndarray:
@@ -35,18 +43,22 @@ def _kth_distance(x: np.ndarray, points: np.ndarray, k: int) -> np.ndarray:
 
 
 def place_nodes(x: np.ndarray, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
-    """Values of `x` about a quarter of a window apart, both ends too, and their bandwidths.
+    """Values of `x` about a quarter of a window apart or closer, and their bandwidths.
 
-    No node lies in a gap, where a line from one side could run anywhere.
+    Both ends are nodes. No node lies in a gap, where a line from one side could run anywhere.
     """
-    values = np.unique(x)
-    widths = np.maximum(bandwidth, narrowest(x, values))
-    steps = np.minimum(widths / 4, (x[-1] - x[0]) / 40) * (1 - _SLACK)
+    values, below = np.unique(x, return_index=True)
+    span = x[-1] - x[0]
+    widths = np.maximum(min(bandwidth, 1e4 * span), narrowest(x, values))
+    steps = np.minimum(widths / 4, span / _FEWEST_NODES) * (1 - _SLACK)
     chosen = [0]
     while (at := chosen[-1]) < values.size - 1:
-        following = int(np.searchsorted(values, values[at] + steps[at]))
-        before_gap = following < values.size and values[following] > values[at] + 4 * steps[at]
-        chosen.append(int(np.clip(following - before_gap, at + 1, values.size - 1)))
+        following = min(
+            np.searchsorted(values, values[at] + steps[at]),
+            np.searchsorted(below, below[at] + x.size // _FEWEST_NODES + 1),
+        )
+        past_gap = following < values.size and values[following] > values[at] + 4 * steps[at]
+        chosen.append(min(max(int(following - past_gap), at + 1), values.size - 1))
     return values[chosen], widths[chosen]
 
 
@@ -95,7 +107,7 @@ class Bins:
             starts = starts[np.diff(cells, prepend=-1).any(axis=0)]
             counts = np.diff(starts, append=x.size)
             values = np.add.reduceat(x, starts) / counts
-        least = np.maximum(narrowest(x, values), gaps(values, values) / REACH)
+        least = np.maximum(narrowest(x, values), _gaps(values, values) / _REACH)
         return cls(starts, counts, values, least)
 
     def means(self, values: np.ndarray) -> np.ndarray:
