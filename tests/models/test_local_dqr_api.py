@@ -36,6 +36,7 @@ def test_arrays_give_the_numbers_of_the_formula(data, results):
     ]:
         fit = model.fit()
         np.testing.assert_allclose(fit.predict_interval(full), expected)
+        np.testing.assert_allclose(fit.predict_interval(new.values[0]), expected[:1])
         for points in (full, alone):
             np.testing.assert_allclose(fit.predict_variance(points), results.predict_variance(NEW))
         assert fit.test_heteroskedasticity().pvalue == results.test_heteroskedasticity().pvalue
@@ -55,8 +56,13 @@ def test_a_smoothing_variable_outside_the_mean(data):
     expected = Model.from_formula("y ~ z", data, scale="~ x").fit().predict_interval(NEW)
     fit = Model(data["y"].values, data[["one", "z"]].values, data["x"].values).fit()
     np.testing.assert_allclose(fit.predict_interval(NEW["z"], exog_scale=NEW["x"]), expected)
-    with pytest.raises(ht.InputError, match="pass exog_scale"):
-        fit.predict_interval(NEW["z"].values)
+    for model in (
+        fit.model,
+        Model(data["y"], data[["one", "z"]], data["x"]),
+        Model.from_formula("y ~ z", data, scale="~ x"),
+    ):
+        with pytest.raises(ht.InputError, match="pass exog_scale"):
+            model.fit().predict_interval(NEW["z"].values)
     with pytest.raises(ht.InputError, match="lengths"):
         fit.predict_interval(NEW["z"].values, exog_scale=[0.5])
 

@@ -10,6 +10,8 @@ from hettest.output import plots
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MOST_VERTICES = 5_000
+
 
 def spread(
     x: np.ndarray, sizes: np.ndarray, band: pd.DataFrame, labels: tuple[str, str, str], ax: Any
@@ -33,8 +35,9 @@ def intervals(
     """The data inside their prediction intervals."""
     figure, (axes,) = plots.panels(ax)
     order = np.argsort(x)
-    mean, lower, upper = limits.to_numpy()[order].T
+    drawn = order[np.linspace(0, x.size - 1, min(x.size, _MOST_VERTICES)).round().astype(int)]
+    mean, lower, upper = limits.to_numpy()[drawn].T
     plots.scatter(axes, x[order], y[order])
-    plots.curve(axes, x[order], mean, (lower, upper), name="mean", band_name="95% interval")
+    plots.curve(axes, x[drawn], mean, (lower, upper), name="mean", band_name="95% interval")
     plots.label(axes, title="Prediction intervals", x=x_name, y=y_name)
     return figure

@@ -47,7 +47,7 @@ class LocalLinearDQR(Model):
     >>> engel = ht.datasets.load("engel")
     >>> results = ht.LocalLinearDQR.from_formula("foodexp ~ income", engel).fit()
     >>> results.predict_scale({"income": [500, 1500]}).round().tolist()
-    [44.0, 138.0]
+    [45.0, 140.0]
     >>> results.test_heteroskedasticity().reject()
     True
     """

@@ -19,7 +19,7 @@ from hettest.models.dqr.estimator import midpoint_grid
 from hettest.models.local_dqr import figures
 from hettest.models.local_dqr.errors import predictive_quantiles
 from hettest.models.local_dqr.flatness import flatness_draws
-from hettest.models.local_dqr.variable import position_in, smoothing_values
+from hettest.models.local_dqr.variable import smoothing_beside, smoothing_values
 from hettest.models.local_dqr.variance import VarianceCurve
 from hettest.output import plots
 from hettest.output.summary import Section, Table
@@ -107,11 +107,9 @@ class LocalLinearDQRResults(CoefficientResults):
         """
         alpha = check_probability("alpha", alpha)
         x, index = self._rows(exog)
-        smoothing = self.model._smoothing
-        apart = not smoothing.named and position_in(self.model.data.x, smoothing) is None
-        if apart and exog is not None and exog_scale is None:
-            raise InputError("The smoothing variable is not among the regressors: pass exog_scale.")
-        points, _ = self._points(exog if exog_scale is None else exog_scale)
+        if exog is not None and exog_scale is None:
+            exog_scale = smoothing_beside(self.model._smoothing, self.model.data.x, exog, x)
+        points, _ = self._points(exog_scale)
         if len(points) != len(x):
             raise InputError(
                 f"exog has {len(x):,} rows but exog_scale has {len(points):,}: their lengths must "

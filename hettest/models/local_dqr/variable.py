@@ -1,5 +1,6 @@
 """The one variable that the variance depends on."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from hettest._data import syntax
 from hettest._data.design import Design
+from hettest._data.frames import from_polars
 from hettest._data.model_data import ModelData, design_from_formula
 from hettest.exceptions import InputError
 
@@ -42,14 +44,29 @@ def smoothing_values(design: Design, mean: Design, exog: Any) -> tuple[np.ndarra
     try:
         values, index = design.new(exog)
     except InputError:
-        column = position_in(mean, design)
+        column = _position_in(mean, design)
         if column is None or mean.recipe is not None:
             raise
         values, index = mean.select([column]).new(exog)
     return values[:, 0], index
 
 
-def position_in(mean: Design, design: Design) -> int | None:
+def smoothing_beside(design: Design, mean: Design, exog: Any, rows: np.ndarray) -> Any:
+    """Where the smoothing variable is found, given `exog` and the mean's `rows` built from it.
+
+    Values without names are the mean's, and must not be mistaken for another variable's.
+    """
+    if design.named and isinstance(from_polars(exog), Mapping | pd.DataFrame):
+        return exog
+    if mean.recipe is not None and design.recipe is not None:
+        if set(design.recipe.columns) <= set(mean.recipe.columns):
+            return exog
+    elif (column := _position_in(mean, design)) is not None:
+        return rows[:, [column]]
+    raise InputError("The smoothing variable is not among the regressors: pass exog_scale.")
+
+
+def _position_in(mean: Design, design: Design) -> int | None:
     """The column of the mean that equals the smoothing variable, if there is one."""
     same = np.flatnonzero(np.all(mean.values == design.values, axis=0))
     return int(same[0]) if same.size else None
