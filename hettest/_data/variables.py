@@ -52,9 +52,9 @@ def scale_design(fit: LeastSquaresFit, scale: Any) -> tuple[LeastSquaresFit, Des
     values = values[_positions(fit, len(values), labels, "scale")]
     complete = ~np.isnan(values).any(axis=1)
     fit = fit.without_gaps(complete, "scale")
-    design = Design.from_matrix(values if complete.all() else values[complete], names, "z")
-    check_finite(design.values, design.names, fit.data.index)
-    return fit, design
+    values = values if complete.all() else values[complete]
+    check_finite(values, names or ["scale"] * values.shape[1], fit.data.index)
+    return fit, Design.from_matrix(values, names, "z")
 
 
 def variable(fit: LeastSquaresFit, given: Any, role: str) -> tuple[LeastSquaresFit, pd.Series]:

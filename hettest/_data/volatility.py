@@ -15,7 +15,7 @@ def is_arch_result(value: Any) -> bool:
 
 
 def standardised(result: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The standardised residuals, and the gradient of the log variance in its parameters."""
+    """The standardised residuals, and a basis of the centred gradient of their log variance."""
     resid, scale = np.asarray(result.resid), np.asarray(result.conditional_volatility)
     fitted = np.isfinite(resid) & np.isfinite(scale)
     resid, process = resid[fitted], result.model.volatility
@@ -35,4 +35,8 @@ def standardised(result: Any) -> tuple[np.ndarray, np.ndarray]:
     steps = _STEP * np.maximum(np.abs(params), np.arange(len(params)) > 0)
     base = log_variance(params)
     changes = [log_variance(params + step) - base for step in np.diag(steps)]
-    return resid / scale[fitted], np.reshape(changes, (len(params), len(resid))).T
+    gradient = np.reshape(changes, (len(params), len(resid))).T
+    gradient /= np.linalg.norm(gradient, axis=0) + np.finfo(float).tiny
+    # The gradient often spans the constant, and what differences leave of it is their own error.
+    basis, sizes, _ = np.linalg.svd(gradient - gradient.mean(axis=0), full_matrices=False)
+    return resid / scale[fitted], basis[:, sizes > 100 * _STEP]

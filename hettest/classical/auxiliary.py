@@ -13,8 +13,7 @@ from hettest._data.projection import Projection
 from hettest.classical.calibration import Calibration, Refit, listed, ratio
 from hettest.exceptions import InputError
 from hettest.inference.hypothesis import DegreesOfFreedom, HypothesisTest
-from hettest.inference.laws import ChiSquare, FisherF, Law
-from hettest.inference.wald import coefficient_table
+from hettest.inference.laws import ChiSquare, FisherF, Law, StudentT
 from hettest.output.summary import Facts, Section, Table
 
 _TITLE = "Auxiliary regression"
@@ -142,13 +141,17 @@ def describe(
         change = regressors.to_raw[np.ix_(used, used)]
         coef, root = change @ coef, change @ root
     bse = np.linalg.norm(root, axis=1) * np.sqrt(unexplained / (n - space.rank))
-    params = pd.Series(coef, index=["Intercept", *(regressors.names[j] for j in space.kept)])
+    t = ratio(coef, bse)
+    table = pd.DataFrame(
+        np.column_stack([coef, bse, t, 2 * StudentT(n - space.rank).sf(np.abs(t))]),
+        index=["Intercept", *(regressors.names[j] for j in space.kept)],
+        columns=["coef", "std err", "t", "P>|t|"],
+    )
     facts = (
         ("Dependent variable", label),
         ("Observations", n),
         ("R-squared", explained / (explained + unexplained)),
     )
-    table = coefficient_table(params, bse, n - space.rank).iloc[:, :4]
     return Facts(_TITLE, facts), Table("", table)
 
 
