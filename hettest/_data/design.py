@@ -11,8 +11,8 @@ import pandas as pd
 from hettest._data.formula import Recipe
 from hettest._data.frames import as_frame, check_finite, from_polars, get_column, numeric_table
 from hettest._data.linalg import independent_columns, is_constant
+from hettest._storable import Storable
 from hettest.exceptions import InputError
-from hettest.output.storage import Storable
 
 _ONES = -1
 

@@ -21,8 +21,8 @@ from hettest._data import syntax
 from hettest._data.allowed import SHORTHANDS
 from hettest._data.frames import as_frame, common_index, from_polars, get_column, plain_column
 from hettest._limits import limits
+from hettest._storable import Storable
 from hettest.exceptions import InputError
-from hettest.output.storage import Storable
 
 _ALWAYS = {
     "np": np,

@@ -22,8 +22,8 @@ from hettest._data.frames import (
     plain_column,
 )
 from hettest._data.linalg import is_constant
+from hettest._storable import Storable
 from hettest.exceptions import InputError
-from hettest.output.storage import Storable
 
 Missing = Literal["drop", "raise"]
 

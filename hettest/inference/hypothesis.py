@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from hettest._data.checks import check_probability
+from hettest._storable import Storable
 from hettest.exceptions import InputError, doubt
 from hettest.inference.laws import LEVELS, Law
 from hettest.inference.resampling import upper_critical_value, upper_pvalue
-from hettest.output.storage import Storable
 from hettest.output.summary import Facts, Section, Summary, Table, format_pvalue
 from hettest.output.to_json import jsonable
 

@@ -10,12 +10,12 @@ import pandas as pd
 from hettest._data import model_data
 from hettest._data.checks import check_choice, check_flag, check_probability
 from hettest._data.model_data import Missing, ModelData
+from hettest._storable import Storable
 from hettest.exceptions import InputError
 from hettest.inference.critical import critical_values
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.output import storage
 from hettest.output.atomic import PathLike
-from hettest.output.storage import Storable
 from hettest.output.summary import Facts, Section, Summary, Table, Text
 from hettest.output.to_json import jsonable
 

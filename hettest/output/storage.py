@@ -8,41 +8,20 @@ import math
 import zipfile
 import zlib
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hettest import __version__
 from hettest._limits import limits
+from hettest._storable import Storable
 from hettest.exceptions import InputError
 from hettest.output.atomic import PathLike, atomic_write
 
 FORMAT = "hettest-results"
 VERSION = 1
 _MANIFEST = "manifest.json"
-
-
-class Storable:
-    """A class that a saved file may name. A dataclass needs no more than to inherit from it.
-
-    Its name and the keys of its state are part of the format: a new field needs a default, and a
-    renamed one a migration in `_restore`.
-    """
-
-    registry: ClassVar[dict[str, type["Storable"]]] = {}
-
-    def __init_subclass__(cls) -> None:
-        if cls.__module__.startswith("hettest."):
-            Storable.registry[cls.__name__] = cls
-
-    def _state(self) -> dict[str, Any]:
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        return {f.name: getattr(self, f.name) for f in fields if f.metadata.get("stored", True)}
-
-    @classmethod
-    def _restore(cls, state: dict[str, Any]) -> Any:
-        return cls(**state)
 
 
 def write(path: PathLike, value: Storable) -> None:

@@ -12,8 +12,8 @@ from typing import Any
 
 import pandas as pd
 
+from hettest._storable import Storable
 from hettest.output import escape
-from hettest.output.storage import Storable
 
 WIDTH = 78
 _Rows = list[list[str]]

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hettest._solvers.quantile import QuantileSolver
+from hettest._storable import Storable
 from hettest.inference import sparsity
-from hettest.output.storage import Storable
 
 GRIDS = ("midpoint", "random", "process")
 

@@ -1,0 +1,26 @@
+"""The mark of a class that a saved file may name."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+
+class Storable:
+    """A class with plain state. A dataclass needs no more than to inherit from it.
+
+    Its name and the keys of its state are part of the format: a new field needs a default, and a
+    renamed one a migration in `_restore`.
+    """
+
+    registry: ClassVar[dict[str, type["Storable"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("hettest."):
+            Storable.registry[cls.__name__] = cls
+
+    def _state(self) -> dict[str, Any]:
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return {f.name: getattr(self, f.name) for f in fields if f.metadata.get("stored", True)}
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any]) -> Any:
+        return cls(**state)
