@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hettest._parallel import Progress, run_tasks
+from hettest._solvers.local_sweep import sweep_weights
 from hettest._solvers.local_windows import REACH, gaussian
 from hettest._solvers.quantile import QuantileSolver
 
@@ -110,9 +111,9 @@ def _fit_group(
         t for k in range(degree + 1) for t in combinations_with_replacement(range(z.shape[1]), k)
     ]
     terms = _determined(z[rows], terms)
-    solver, readers = QuantileSolver(_powers(z[rows], terms)), _level_and_slopes(at, terms)
-    readers[:, :, 1:] /= unit
-    fits = np.array([_solve(solver, ys[b, rows], taus, weights) @ readers for b in batch])
+    coefs = _solve(_powers(z[rows], terms), ys[np.ix_(batch, rows)], taus, weights)
+    fits = coefs @ _level_and_slopes(at, terms)
+    fits[..., 1:] /= unit
     if len(points) > 1:  # Without its own row a window may determine fewer powers.
         for i in np.flatnonzero(np.isnan(fits).any(axis=(0, 2, 3))):
             alone = points[[i]], widths[[i]], omitted[[i]]
@@ -120,13 +121,12 @@ def _fit_group(
     return fits
 
 
-def _solve(
-    solver: QuantileSolver, y: np.ndarray, taus: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """The coefficients (points, taus, p), each fit started from the nearest one."""
-    if len(taus) >= _MANY_TAUS:
-        return solver.paths(y, taus, weights)
-    return np.concatenate([solver.paths(y, [tau], weights) for tau in taus], axis=1)
+def _solve(design: np.ndarray, ys: np.ndarray, taus: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The coefficients (B, points, taus, p), each fit started from the nearest one."""
+    if len(taus) < _MANY_TAUS and len(weights) > 1:
+        return sweep_weights(design, ys, taus, weights)
+    solver = QuantileSolver(design)
+    return np.array([solver.paths(y, taus, weights) for y in ys])
 
 
 def _rows_in_reach(z: np.ndarray, at: np.ndarray, omitted: np.ndarray) -> np.ndarray:

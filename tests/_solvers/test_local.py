@@ -81,3 +81,13 @@ def test_leaving_out_the_only_row_at_a_value_lowers_the_degree():
 def test_a_point_far_from_every_row_takes_the_nearest():
     x, y = np.repeat([0.0, 1.0], 5), np.arange(10.0)
     assert local_quantiles(x, y, [50.0], 0.1, 0.5, degree=0)[0, 0, 0, 0] == pytest.approx(7)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_warm_start_finds_the_same_fit_on_tied_data(degree):
+    rng = np.random.default_rng(5)
+    x, y = np.round(rng.uniform(-2, 2, 120), 1), np.maximum(np.round(rng.normal(size=120)), 0)
+    rows, options = np.arange(120), {"bandwidths": 0.4, "taus": [0.25, 0.8], "degree": degree}
+    warm = local_quantiles(x, y, x, leave_out=rows, **options)
+    cold = [local_quantiles(x, y, x[[t]], leave_out=[t], **options) for t in rows]
+    np.testing.assert_allclose(warm[..., 0], np.concatenate(cold, axis=1)[..., 0], atol=1e-9)

@@ -129,7 +129,7 @@ def _check_job(
 
 
 def _local_operations(smoother: Smoother, n_taus: int) -> int:
-    return 2 * smoother.operations(n_taus) + 4 * len(smoother.x) ** 2
+    return smoother.operations(n_taus) + 4 * len(smoother.x) ** 2
 
 
 def _limit(null: Null, statistic: str, notes: list[str]) -> tuple[np.ndarray, Law]:

@@ -90,11 +90,11 @@ class Smoother:
         (n, d), m = self.x.shape, len(self.windows.sites)
         weights = self.windows.n_weights
         mean_weights = 0 if self.mean == "constant" else self.mean_windows.n_weights
-        building = d * (2 * weights + 5 * mean_weights) * (1 + responses / 40)
+        building = d * (3 * weights + 5 * mean_weights) * (1.5 + responses / 100)
         each = 100 * n + 0.03 * mean_weights
         if self.degree:
             fits = m + n * leave_out
-            each += n_taus * fits * (weights / m**2 * n) * 4 * math.comb(d + self.degree, d)
+            each += n_taus * fits * (weights / m**2 * n) * 6 * math.comb(d + self.degree, d)
         else:
             each += n_taus * (30 * n + 0.03 * weights + m * n / math.sqrt(1 + n ** (2 / (d + 2))))
         return int(building + responses * each)
