@@ -72,7 +72,17 @@ def check_execution(n_jobs: object, progress: object) -> None:
 def _progress_bar(label: str, done: int, total: int) -> Any:
     from tqdm import tqdm
 
-    return tqdm(total=total, initial=done, desc=label, unit="", leave=False, mininterval=0.5)
+    live = sys.stderr.isatty() or "ipykernel" in sys.modules  # A log file keeps every redraw.
+    pause = 0.5 if live else 30
+    return tqdm(
+        total=total,
+        initial=done,
+        desc=label,
+        unit="",
+        leave=False,
+        mininterval=pause,
+        maxinterval=2 * pause,
+    )
 
 
 def _apply(function: Callable[..., T], shared: Task, task: Task, in_worker: bool) -> T:
