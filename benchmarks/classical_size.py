@@ -62,7 +62,7 @@ def main():
     nulls = [sim.location_scale("four", errors) for errors in ERRORS]
     study("classical_size", ("asymptotic", "permutation"), nulls, 1000, serial=True)
     rising = [sim.location_scale("four", errors, "linear", strength=2) for errors in ERRORS]
-    study("classical_power", ("permutation",), rising, 250, serial=False)
+    study("classical_power", ("permutation",), rising, 200, serial=False)
 
 
 if __name__ == "__main__":

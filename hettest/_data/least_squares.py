@@ -132,7 +132,7 @@ class LeastSquaresFit:
             )
         if self.projection.rank == x.width:
             return self
-        kept = sorted({*self.projection.kept.tolist(), *{x.constant} - {None}})
+        kept = [j for j in range(x.width) if j == x.constant or j in self.projection.kept]
         names = ", ".join(name for j, name in enumerate(x.names) if j not in kept)
         note = f"Left out, since the other regressors span them: {names}."
         return replace(self, data=replace(data, x=x.select(kept)), notes=(*self.notes, note))

@@ -110,7 +110,7 @@ class Regressors:
     @classmethod
     def of(cls, space: Projection, names: Sequence[str]) -> "Regressors":
         """Plain columns, named in the title by those that count."""
-        return cls(space, names, listed(names[j] for j in space.kept))
+        return cls(space, names, listed(names[j] for j in space.kept.tolist()))
 
 
 def describe(
@@ -144,7 +144,7 @@ def describe(
     t = ratio(coef, bse)
     table = pd.DataFrame(
         np.column_stack([coef, bse, t, 2 * StudentT(n - space.rank).sf(np.abs(t))]),
-        index=["Intercept", *(regressors.names[j] for j in space.kept)],
+        index=["Intercept", *(regressors.names[j] for j in space.kept.tolist())],
         columns=["coef", "std err", "t", "P>|t|"],
     )
     facts = (

@@ -168,7 +168,12 @@ def permuted_statistics(
     x, y = with_constant(fit)[order], fit.response[order]
     resid = QuantileSolver(x).residuals(y, 0.5)[0]
     pool = error_pool(resid, x.shape[1])
-    shared = fit, statistic, y - resid, pool, np.argsort(order)
+    centre = y - resid
+    if fit.weights is not None:
+        # The weighted regressors nearly span the constant, so the median fit's own is mostly noise,
+        # which every draw would inherit as a bend in the mean.
+        centre, pool = y - fit.resid[order], pool - pool.mean()
+    shared = fit, statistic, centre, pool, np.argsort(order)
     return draws.run(_draw, *shared, cells=2 * fit.nobs, label="Permutations")
 
 

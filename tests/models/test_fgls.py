@@ -145,6 +145,13 @@ def test_tests_on_estimated_weights_say_so():
     assert ht.breusch_pagan(fit, method="permutation", n_resamples=19).pvalue == 1
 
 
+def test_permutations_of_a_weighted_fit_do_not_inherit_a_bend():
+    model = ht.FGLS.from_formula("foodexp ~ income", frame("engel.csv"), scale="~ np.log(income)")
+    test = ht.white(model.fit(method="mle"), method="permutation", n_resamples=99)
+    assert test.critical_values.loc[0.10, "upper"] < 2 * stats.chi2.isf(0.10, 2)
+    assert test.pvalue < 0.15
+
+
 def test_plots_show_the_fitted_scale():
     fit = ht.FGLS.from_formula("y ~ x", sample()).fit()
     drawn = {kind: fit.plot(kind, Figure().add_subplot()).axes[0] for kind in fit.plot_kinds}
