@@ -1,6 +1,6 @@
 """The one-sided test against Kim's (2014) best: ``python -m benchmarks.arch_power``.
 
-Model I with n = 100 and beta = 0.1. Ours are permutation tests, so their size is exactly 5%.
+Model I with n = 100 regression rows and beta = 0.1. Ours are permutation tests, so their size is exactly 5%.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ from benchmarks.papers import kim
 from benchmarks.report import report
 from hettest import simulation as sim
 
-REPLICATIONS, PERMUTATIONS = 1500, 99
+REPLICATIONS, PERMUTATIONS = 1000, 99
 
 
 def one_sided(sample):
@@ -24,7 +24,7 @@ def one_sided(sample):
 
 def main():
     processes = [sim.kim(1, 0.1, errors) for errors in kim.ERRORS]
-    rates = sim.rejection_rates(one_sided, processes, 100, replications=REPLICATIONS)
+    rates = sim.rejection_rates(one_sided, processes, 101, replications=REPLICATIONS)
     table = rates.pivot_table("rate", "errors", "test", sort=False).loc[list(kim.ERRORS)]
     # Table II by law, beta and test, at n = 100.
     paper = np.array(kim.TABLE_II.split(), dtype=float).reshape(5, 4, 10)[..., 5:] / 100

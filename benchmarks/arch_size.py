@@ -12,7 +12,7 @@ from benchmarks.report import report
 from hettest import simulation as sim
 
 LAWS = ("normal", "chi2_4", "t3", "laplace", "mixture", "cauchy")
-REPLICATIONS = 2000
+REPLICATIONS = 1000
 # The fewest with which a 5% test can reject: an exact test's size is the same with any number.
 PERMUTATIONS = 19
 

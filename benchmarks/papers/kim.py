@@ -3,6 +3,9 @@
 Each cell is the percentage of samples in which an asymptotic 5% test rejects. ``mc_error`` is the
 standard error of the difference, and a cell differs when it is off by more than three of them.
 The column that the paper calls T(0.5) is also compared with our T(0.4), which is what it matches.
+
+The tables fit best if n counts the rows of the quantile regressions, whose first lags come before
+the sample, while LM and LBS see only the n values. That is how the paper's sums are indexed.
 """
 
 import argparse
@@ -12,6 +15,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from benchmarks.papers.cells import rate_cell
 from benchmarks.report import report
 from hettest import HettestWarning, QuantileARCH
 from hettest import simulation as sim
@@ -119,9 +123,10 @@ def pvalues(series: np.ndarray, lags: int, counts: tuple[int, ...]) -> dict[str,
     grid = np.unique(np.concatenate([stats.quantile_grid(0, count) for count in counts]))
     slopes, density = fit.quantile_slopes(grid), stats.quantile_density(fit.response, grid)
     law = ChiSquare(lags)
+    within = stats.Autoregression.of(fit.response, lags)
     found = {
-        "LM": law.sf(fit.chi_square(fit.least_squares_slopes())),
-        "LBS": NORMAL.sf(stats.lee_king(series**2, lags)),
+        "LM": law.sf(within.chi_square(within.least_squares_slopes())),
+        "LBS": NORMAL.sf(stats.lee_king(fit.response**2, lags)),
     }
     for test, (count, options) in TESTS.items():
         if test in found or count not in counts:
@@ -140,32 +145,17 @@ def rates(model: int, errors: str, beta: float, n: int, replications: int) -> di
     """The percentage of rejections by each test, in one cell."""
     rng = np.random.default_rng([model, ERRORS.index(errors), BETAS.index(beta), n])
     process = sim.kim(model, beta, errors)
-    series = np.array([process.sampler(n, rng)["ret"] for _ in range(replications)])
+    series = np.array([process.sampler(model + n, rng)["ret"] for _ in range(replications)])
     found = pvalues(series, model, (5, 9, 19) if model == 1 else (9,))
     for test, values in found.items():  # The short cut must give what a user would get.
         count, options = TESTS[test]
+        start = model if test in ("LM", "LBS") else 0
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", HettestWarning)
-            results = QuantileARCH(series[0], lags=model).fit(count)
+            results = QuantileARCH(series[0, start:], lags=model).fit(count)
         public = results.test_heteroskedasticity(method="asymptotic", **options)
         np.testing.assert_allclose(values[0], public.pvalue, rtol=1e-6, atol=1e-12)
     return {test: 100 * float(np.mean(values <= 0.05)) for test, values in found.items()}
-
-
-def compare(test: str, n: int, paper: float, ours: float, replications: int) -> dict[str, object]:
-    """One cell's figures and verdict."""
-    pooled = np.average([paper, ours], weights=[PAPER_REPLICATIONS, replications])
-    error = np.sqrt(pooled * (100 - pooled) * (1 / PAPER_REPLICATIONS + 1 / replications))
-    differs = bool(abs(ours - paper) > 3 * error)
-    reason = "the paper's column matches tau = 0.4" if test == "T(0.5)" else "unknown"
-    return {
-        "paper": paper,
-        "ours": ours,
-        "mc_error": error,
-        "replications": replications,
-        "differs": differs,
-        "reason": reason if differs else "",
-    }
 
 
 def main(replications: int = 5000) -> None:
@@ -181,7 +171,9 @@ def main(replications: int = 5000) -> None:
                 for test in [column, "T(0.4)"] if column == "T(0.5)" else [column]:
                     rate = ours[model, errors, beta, n][test]
                     keys = {"errors": errors, "beta": beta, "n": n, "test": test}
-                    rows.append(keys | compare(test, n, paper, rate, replications))
+                    reason = "the paper's column matches tau = 0.4" * (test == "T(0.5)")
+                    cell = rate_cell(paper, rate, PAPER_REPLICATIONS, replications, reason, 100)
+                    rows.append(keys | cell)
         frames[name] = pd.DataFrame(rows)
         report(f"paper_kim_{name}", frames[name], digits=2)
     table = pd.concat(frames, names=["table", None])

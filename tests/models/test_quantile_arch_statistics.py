@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 import hettest as ht
 from hettest import simulation as sim
 from hettest.models.quantile_arch import calibration
+from hettest.models.quantile_arch.statistics import Autoregression, quantile_grid
 from hettest.models.quantile_arch.variants import TITLES, Variant
 from tests.reference import cases, frame
 
@@ -217,6 +218,20 @@ def test_shuffles_that_leave_a_lag_constant_are_counted():
     results = ht.QuantileARCH(x, lags=2).fit(19)
     for statistic in ("lm", "lbs", "rank", "waq"):
         assert 0 < results.test_heteroskedasticity(statistic=statistic, n_resamples=299).pvalue <= 1
+
+
+def test_a_permutation_test_of_hours_is_refused():
+    results = ht.QuantileARCH(sim.arch(0).draw(20_000)["ret"], lags=5).fit()
+    with pytest.raises(ht.InputError, match="operations"):
+        results.test_heteroskedasticity(method="permutation", n_resamples=999_999)
+
+
+def test_stacking_series_in_one_design_changes_no_slope():
+    rng = np.random.default_rng(0)
+    sizes = np.abs(rng.standard_cauchy((30, 61))) * (rng.random((30, 61)) > 0.3)
+    taus = quantile_grid(60)
+    alone = [Autoregression.of(row[None], 1).quantile_slopes(taus)[0] for row in sizes]
+    np.testing.assert_allclose(Autoregression.of(sizes, 1).quantile_slopes(taus), alone, atol=1e-9)
 
 
 def test_the_seed_decides_the_pvalue_and_the_workers_do_not():

@@ -6,6 +6,7 @@ import numpy as np
 
 from hettest._data.checks import check_choice
 from hettest._data.linalg import orthonormal_slopes
+from hettest._limits import limits
 from hettest.exceptions import doubt
 from hettest.inference.aligned_ranks import absolute_rank_scores
 from hettest.inference.density import kernel_density, silverman_bandwidth
@@ -20,9 +21,9 @@ from hettest.models.quantile_arch.variants import Variant
 CHEAP, BEARABLE = 15_000, 600_000
 
 # The limit law is trusted up to these; benchmarks/arch_large.py measures the size that results.
-_MOST_SKEW = 0.2
-_MOST_ATOM = 1.5
-_MOST_LEAK = 0.03
+_MOST_SKEW = 0.2  # The skewness of a slope's z score.
+_MOST_ATOM = 1.5  # Rows tied at one size, over the root of all rows.
+_MOST_LEAK = 0.03  # See _mean_leak.
 _SIZE_BAND = (0.04, 0.06)
 _TAIL_ROWS_PER_COEFFICIENT = 5
 
@@ -30,7 +31,7 @@ _HEAVILY_TIED = 0.1
 
 
 def arch_test(
-    variant: Variant, mean: MeanFit, method: str, draws: Resampler, notes: tuple[str, ...] = ()
+    variant: Variant, mean: MeanFit, method: str, draws: Resampler, notes: tuple[str, ...]
 ) -> HypothesisTest:
     """Test that the spread of `mean`'s residuals does not depend on their past."""
     check_choice("method", method, ("auto", "permutation", "asymptotic"))
@@ -59,6 +60,8 @@ def arch_test(
     if variant.criterion:
         notes += (f"Each permutation chose its own order by {variant.criterion.upper()}.",)
     cells = work(variant, mean)
+    advice = "Use fewer lags, quantiles or resamples, or statistic='rank' with method='asymptotic'."
+    limits.check("operations", int(100 * cells * draws.n_resamples), "The permutation test", advice)
     replicates = draws.run(_permuted, variant, mean, cells=cells, label="Permutations")
     return HypothesisTest.from_draws(
         value, replicates, name=variant.name, null=null, df=variant.df, notes=notes
@@ -72,9 +75,10 @@ def _permuted(rng: np.random.Generator, count: int, variant: Variant, mean: Mean
 def work(variant: Variant, mean: MeanFit) -> float:
     """The cost of one permutation."""
     columns = 1 + (variant.max_lags if variant.criterion else variant.lags)
-    per_row = columns + mean.x.shape[1] * mean.varying
+    per_row: float = columns + mean.x.shape[1] * mean.varying
     if variant.uses_quantiles:
         per_row += (len(variant.taus) + 4) * (2 + variant.lags) / 25
+        per_row *= 1 + (variant.lags / 50) ** 2
     return len(mean.y) * per_row
 
 
@@ -111,7 +115,7 @@ def limit_obstacle(variant: Variant, mean: MeanFit) -> str | None:
     skew = np.mean(centred**3) / np.mean(centred**2) ** 1.5
     # The statistic sums products of a lag and a score, which quantiles keep from being extreme.
     if skew * (2 if variant.uses_quantiles else skew) / np.sqrt(n) > _MOST_SKEW:
-        return "the series is short for the weight of its tails"
+        return "the tails are too heavy for the length of the series"
     tail = min(taus[0], 1 - taus[-1]) if variant.uses_quantiles else 0.25
     if n * tail < _TAIL_ROWS_PER_COEFFICIENT * (variant.lags + 1):
         return "the series is short for its lags and quantiles"

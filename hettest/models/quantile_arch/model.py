@@ -230,12 +230,13 @@ def _scale_notes(fit: ScaleFit) -> list[str]:
     raised = int(np.sum(fit.scale > linear))
     if not raised:
         return []
-    floor = f"It is held at a floor of {fit.scale.min() / fit.scale.mean():.0%} of its mean"
+    floor = f"a floor of {fit.scale.min() / fit.scale.mean():.0%} of its mean"
     if linear.min() > 0:
-        return [f"The fitted scale is close to zero in {raised:,} of the rows. {floor} there."]
+        return [f"The fitted scale is held at {floor} in {raised:,} of the rows."]
     return [
         doubt(
             f"The fitted scale is not positive in {np.sum(linear <= 0):,} of the rows, since some "
-            f"estimates are negative. {floor}. The test is not affected; try fewer lags."
+            f"estimates are negative. It is held at {floor}. The test is not affected; try fewer "
+            "lags."
         )
     ]

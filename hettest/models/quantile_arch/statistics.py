@@ -16,6 +16,7 @@ WEIGHTS = ("uniform", "efficient", "sparsity")
 
 # Below this, a correlation matrix's eigenvalue is zero, and a density is too small to invert.
 _SINGULAR, _SPARSEST = 1e-12, 1e-50
+_STACKED_ROWS = 1_000
 _CELLS = 1 << 15  # Kernel heights computed at a time: they stay in the cache.
 
 
@@ -70,10 +71,19 @@ class Autoregression:
         return cls(sizes[:, lags:], design, gram, regular)
 
     def quantile_slopes(self, taus: np.ndarray) -> np.ndarray:
-        """The slopes of the regression quantiles (4), (B, t, p)."""
-        slopes = np.zeros((len(self.gram), len(taus), self.gram.shape[1]))
-        for b in np.flatnonzero(self.regular):
-            slopes[b] = QuantileSolver(self.design[b]).path(self.response[b], taus)[:, 1:]
+        """The slopes of the regression quantiles (4), (B, t, p).
+
+        Preparing a short design costs more than solving on it. So several series are stacked in
+        one, and weights of 0 and 1 pick out each in turn.
+        """
+        count, n, width = self.design.shape
+        slopes = np.zeros((count, len(taus), width - 1))
+        regular, step = np.flatnonzero(self.regular), max(1, _STACKED_ROWS // n)
+        for at in range(0, len(regular), step):
+            group = regular[at : at + step]
+            solver = QuantileSolver(self.design[group].reshape(-1, width))
+            picks = np.repeat(np.eye(len(group)), n, axis=1)
+            slopes[group] = solver.paths(self.response[group].ravel(), taus, picks)[..., 1:]
         return slopes
 
     def least_squares_slopes(self) -> np.ndarray:
