@@ -32,7 +32,11 @@ TABLE_7 = {
     ("t3", 100): (3.0076, 0.1766, -0.0243, 0.2043, 0.0495),
     ("t3", 500): (3.0023, 0.0917, -0.0148, 0.3200, 0.0447),
 }
-REASONS: dict[str, str] = {}
+_SMOOTHER = (
+    "the paper does not state its base bandwidth; ours gives more bias and less noise, as a wider "
+    "one would, and we also correct for the draw of the taus"
+)
+REASONS = dict.fromkeys(QUANTITIES[2:], _SMOOTHER)
 
 GRID = np.linspace(0.05, 0.95, 91)
 AT = int(np.argmin(np.abs(GRID - 0.4)))
