@@ -1,8 +1,6 @@
 """Every other test of the package on one fit, each with its result or the reason it has none."""
 
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -15,20 +13,13 @@ from hettest._data.least_squares import LeastSquaresFit
 from hettest._data.model_data import ModelData
 from hettest._data.variables import ordering
 from hettest.diagnosis.directions import Term
-from hettest.exceptions import HettestWarning, InputError
+from hettest.exceptions import InputError, collected_doubts
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler
 
 Outcome = HypothesisTest | str
 
 _NONPARAMETRIC_DRAWS = 199
-
-
-@contextmanager
-def collected_doubts() -> Iterator[list[str]]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", HettestWarning)
-        yield []
 
 
 @dataclass(frozen=True)
@@ -47,13 +38,16 @@ class Battery:
         for label, test in self._tests().items():
             try:
                 with collected_doubts():
-                    outcomes[label] = test()
+                    result = test()
+                own = tuple(note for note in result.notes if note not in self.fit.notes)
+                outcomes[label] = replace(result, notes=own)
             except InputError as error:
                 outcomes[label] = str(error)
         return outcomes
 
     def _tests(self) -> dict[str, Callable[[], HypothesisTest]]:
-        fit, tests = self.fit, {}
+        fit = self.fit
+        tests: dict[str, Callable[[], HypothesisTest]] = {}
         if fit.data.x.slopes.width:
             tests |= {
                 "Breusch-Pagan (Koenker)": partial(classical.breusch_pagan, fit),
@@ -79,7 +73,7 @@ class Battery:
                 "McLeod-Li": partial(classical.mcleod_li, fit),
                 "QuantileARCH": self._quantile_arch,
             }
-        return tests  # type: ignore[return-value]
+        return tests
 
     def _white(self) -> HypothesisTest:
         q = self.fit.data.x.slopes.width

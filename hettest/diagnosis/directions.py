@@ -36,7 +36,12 @@ class Term:
     name: str
     values: np.ndarray
     columns: tuple[int, ...]
-    grouping: bool
+    categorical: bool
+
+    @property
+    def grouping(self) -> bool:
+        """Whether the term only tells groups apart."""
+        return self.categorical or len(self.columns) == 1
 
     @property
     def trend(self) -> tuple[int, ...]:
@@ -56,6 +61,7 @@ class Directions:
     columns: np.ndarray
     members: list[Member]
     terms: list[Term]
+    fitted: Term | None
 
 
 @dataclass
@@ -90,13 +96,14 @@ def find_directions(
     members = [m for term in terms for m in _members(term, (0.45 if several else 1) / len(terms))]
     if several:
         members += _joint_members(columns, terms)
+    fitted = None
     if fit.data.x.slopes.width > 1:
         fitted = _term(columns, FITTED, _fitted_values(fit, ranking)[:, None], False)
         members += _members(fitted, 0.2)
     matrix = np.array(columns.items).reshape(-1, fit.nobs)
     if estimated is not None:
         matrix = Projection(estimated[ranking.order]).residuals(matrix)
-    return Directions(matrix.T, members, terms)
+    return Directions(matrix.T, members, terms, fitted)
 
 
 def _variables(
@@ -119,11 +126,14 @@ def _variables(
 
 def _term(columns: _Columns, name: str, values: np.ndarray, categorical: bool) -> Term:
     if values.shape[1] > 1:
-        return Term(name, values, columns.add(*values.T), categorical)
+        coded = categorical and all(
+            len(np.unique(column)) <= values.shape[1] + 1 for column in values.T
+        )
+        return Term(name, values, columns.add(*values.T), coded)
     ranks, levels = midranks(values[:, 0])
     degree = min(levels - 1, 4 if len(ranks) >= 4 * _ROWS_PER_DEGREE else 2)
     powers = legendre.legvander(ranks, degree).T[1:]
-    return Term(name, values, columns.add(*powers), levels == 2)
+    return Term(name, values, columns.add(*powers), categorical and levels == 2)
 
 
 def _members(term: Term, weight: float) -> list[Member]:
@@ -162,8 +172,7 @@ def _fitted_values(fit: LeastSquaresFit, ranking: Ranking) -> np.ndarray:
     reach = np.quantile(np.abs(resid), 0.9)
     clipped = np.clip(resid, -reach, reach)
     clipped -= influence * (clipped @ influence) / (influence @ influence)
-    response = np.empty(fit.nobs)
-    response[ranking.order] = ranking.response - resid + clipped
+    response = ranking.restored(ranking.response - resid + clipped)
     fitted = ((response - fit.projection.residuals(response)) / fit.root)[ranking.order]
     step = 1e-6 * np.ptp(fitted) or 1.0  # Rounding must not rank equal fitted values.
     return np.round((fitted - fitted.min()) / step)

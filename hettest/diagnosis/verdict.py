@@ -19,6 +19,9 @@ PAST = "(past errors)"
 _MOST_ROWS_PERMUTED = 2_000
 _FEW_ROWS_PER_COLUMN = 30
 _MOST_WORK_PERMUTED = 2e7
+_FEWEST_DF_RESCALED = 5
+# A column in which one row has this share of the squares stands for a group of under ten rows.
+_RARE_SHARE, _MOST_ROWS_IF_RARE = 0.1, 20_000
 # Weights on the autocorrelations of the scores: the last error, or a memory that fades.
 _MEMORIES = {"last error": np.eye(10)[0], "recent errors": 0.8 ** np.arange(10)}
 
@@ -78,7 +81,7 @@ def gather_evidence(
     ranking = rank_residuals(fit, time_series)
     directions = find_directions(fit, ranking, time_series, estimated)
     z, (n, q) = directions.columns, ranking.basis.shape
-    method, notes = _choose_method(method, n, q + 1)
+    method, notes = _choose_method(method, z, q + 1)
     if ranking.is_tied:
         notes += ("Many responses are tied, so the verdict's fit and ranks were smoothed.",)
     lags = min(10, n // 4) if time_series else 0
@@ -92,7 +95,8 @@ def gather_evidence(
         null = draws.run(_normal_sums, _root(covariance), lags, cells=len(covariance) + lags)
     sums = np.vstack([_sums(ranking.scores[None], z, lags), null])
 
-    tested = [(m, _log_pvalue(sums, covariance, m.columns)) for m in directions.members]
+    rescale = method == "permutation"
+    tested = [(m, _log_pvalue(sums, covariance, m.columns, rescale)) for m in directions.members]
     if lags:
         weight = (sum(m.weight for m in directions.members) if q else 3) / len(_MEMORIES)
         for pattern, memory in _MEMORIES.items():
@@ -114,11 +118,19 @@ def gather_evidence(
     )
 
 
-def _choose_method(method: str, n: int, p: int) -> tuple[str, tuple[str, ...]]:
+def fading_memory(scores: np.ndarray) -> np.ndarray:
+    """For each row, the weighted sum of the scores just before it."""
+    return np.convolve(scores, [0, *_MEMORIES["recent errors"]])[: len(scores)]
+
+
+def _choose_method(method: str, z: np.ndarray, p: int) -> tuple[str, tuple[str, ...]]:
+    """Settle "auto" from the design, and doubt a limit law that too few rows stand behind."""
+    n = len(z)
     few_rows = n < _FEW_ROWS_PER_COLUMN * p
     if method == "auto":
-        cheap = (n <= _MOST_ROWS_PERMUTED or few_rows) and n * p**2 <= _MOST_WORK_PERMUTED
-        method = "permutation" if cheap else "asymptotic"
+        rare_group = n <= _MOST_ROWS_IF_RARE and z.max(initial=0) ** 2 > _RARE_SHARE
+        needed = n <= _MOST_ROWS_PERMUTED or few_rows or rare_group
+        method = "permutation" if needed and n * p**2 <= _MOST_WORK_PERMUTED else "asymptotic"
     if method == "permutation" or not few_rows:
         return method, ()
     message = f"With {n:,} rows for {p} coefficients the verdict's limit law is rough."
@@ -161,19 +173,28 @@ def _root(covariance: np.ndarray) -> np.ndarray:
 
 
 def _log_pvalue(
-    sums: np.ndarray, covariance: np.ndarray, columns: tuple[int, ...]
+    sums: np.ndarray, covariance: np.ndarray, columns: tuple[int, ...], rescale: bool
 ) -> np.ndarray | None:
-    """The log chi-square p-value of S' V^- S on `columns`; None if nothing is left of them."""
+    """The log chi-square p-value of S' V^- S on `columns`; None if nothing is left of them.
+
+    Fitting many small groups shrinks the statistic far below its chi-square law, which would mute
+    the member. `rescale` matches their medians, over the data and the draws alike.
+    """
     spectrum, axes = np.linalg.eigh(covariance[np.ix_(columns, columns)])
     live = spectrum > 1e-8
     if not live.any():
         return None
     statistic = np.sum((sums[:, columns] @ (axes[:, live] / np.sqrt(spectrum[live]))) ** 2, axis=1)
-    return _log_chi_square_tail(statistic, int(live.sum()))
+    df = int(live.sum())
+    if rescale and df >= _FEWEST_DF_RESCALED and (middle := np.median(statistic)) > 1e-6:
+        statistic *= special.chdtri(df, 0.5) / middle
+    return _log_chi_square_tail(statistic, df)
 
 
 def _log_chi_square_tail(statistic: np.ndarray, df: int) -> np.ndarray:
-    """Where the tail underflows, the first term of its expansion."""
+    """Closed forms where there are any; where the tail underflows, its expansion's first term."""
+    if df <= 2:
+        return -statistic / 2 if df == 2 else np.log(2) + special.log_ndtr(-np.sqrt(statistic))
     tail = special.chdtrc(df, statistic)
     far = tail < 1e-300
     result = np.log(np.where(far, 1.0, tail))
