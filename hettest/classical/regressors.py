@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from hettest.classical.calibration import Refit, listed
 from hettest.exceptions import InputError
 
 FEWER_TERMS = "Pass scale='fitted', which needs two terms, or interactions=False."
+_SUBJECT = "The auxiliary regression"
 
 
 def linear(
@@ -37,11 +37,10 @@ def quadratic(fit: LeastSquaresFit, z: Design, scale: Any, interactions: bool = 
     n, kept = len(z.values), _space(fit, z).kept
     x, names = np.asfortranarray(z.values[:, kept]), [z.names[j] for j in kept]
     width = len(names)
-    count = 2 * width + interactions * width * (width - 1) // 2
-    subject = "The auxiliary regression"
-    limits.check("columns", count, subject, FEWER_TERMS)
     pairs = _new_products(x, interactions)
-    limits.check("cells", n * (width + len(pairs)), subject, FEWER_TERMS)
+    if width + len(pairs) > 20 * n:  # Surely too many, and slow to rank.
+        raise InputError(f"Too few rows: {n:,} for {width + len(pairs):,} terms. {FEWER_TERMS}")
+    limits.check("cells", n * (width + len(pairs)), _SUBJECT, FEWER_TERMS)
     columns = np.empty((n, width + len(pairs)), order="F")
     shift = np.array([_shift(column) for column in x.T])
     np.subtract(x, shift, out=columns[:, :width])
@@ -53,8 +52,6 @@ def quadratic(fit: LeastSquaresFit, z: Design, scale: Any, interactions: bool = 
         to_raw[0, 1 + at] = shift[j] * shift[k]
         to_raw[1 + j, 1 + at] -= shift[k]
         to_raw[1 + k, 1 + at] -= shift[j]
-    if width + len(pairs) > 20 * n:  # Surely too many, and slow to rank.
-        raise InputError(f"Too few rows: {n:,} for {len(names):,} terms. {FEWER_TERMS}")
     extras = "its square" if width == 1 else "their squares" + " and products" * interactions
     space = Projection(columns, overwrite=True)
     regressors = Regressors(space, names, f"{listed(names[:width])}, with {extras}", to_raw=to_raw)
@@ -105,16 +102,19 @@ def _new_products(x: np.ndarray, interactions: bool) -> list[tuple[int, int]]:
     row by row. That settles dummies, and a square that is already a regressor, on the raw values.
     """
     n, width = x.shape
+    candidates = [(j, j) for j in range(width)]
+    if interactions:
+        sizes = np.abs(x)
+        overlapping = np.argwhere(np.triu(sizes.T @ sizes, 1))
+        limits.check("columns", 2 * width + len(overlapping), _SUBJECT, FEWER_TERMS)
+        candidates += map(tuple, overlapping.tolist())
     weights = 1 + np.sin(np.arange(n)) ** 2
     sums, products = weights @ x, (x.T * weights) @ x
     seen: dict[str, list[tuple[int, ...]]] = {}
     for j in range(width):
         seen.setdefault(f"{sums[j]:.8e}", []).append((j,))
     pairs = []
-    candidates = [(j, j) for j in range(width)]
-    for j, k in candidates + list(combinations(range(width), 2) if interactions else ()):
-        if products[j, k] == 0 and not (x[:, j] * x[:, k]).any():
-            continue
+    for j, k in candidates:
         alike = seen.setdefault(f"{products[j, k]:.8e}", [])
         if not any(_same_product(x, (j, k), other) for other in alike):
             alike.append((j, k))

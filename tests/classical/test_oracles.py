@@ -148,6 +148,11 @@ def test_white_with_dummies_in_any_coding():
     assert (result.statistic, result.df) == (pytest.approx(expected.statistic), 11)
 
 
+def test_white_with_many_levels_counts_only_products_that_exist():
+    data = sample(700).assign(g=np.arange(700) % 70)
+    assert ht.white("y ~ x + C(g)", data=data).df == 69 + 2 + 69
+
+
 def test_without_an_intercept_the_auxiliary_regression_has_one():
     data = sample()
     fit = smf.ols("y ~ 0 + x", data).fit()

@@ -26,3 +26,12 @@ def test_matches_r(case, route):
     assert result.df == (tuple(case["df"]) if isinstance(case["df"], list) else case["df"])
     if case["pvalue"] is not None:
         assert result.pvalue == pytest.approx(case["pvalue"], rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("drop", "statistic", "df"),
+    [(0.1, 5.590943, (25, 24)), (0.21, 5.722895, (22, 21)), (1 / 3, 10.96795, (18, 17))],
+)
+def test_a_fraction_drops_the_rows_that_r_drops(drop, statistic, df):
+    result = ht.goldfeld_quandt("y ~ x + z", "x", drop=drop, data=frame("base61.csv"))
+    assert (result.statistic, result.df) == (pytest.approx(statistic), df)

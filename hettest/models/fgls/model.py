@@ -8,6 +8,7 @@ import numpy as np
 from hettest._data import model_data
 from hettest._data.checks import check_choice
 from hettest._data.design import Design
+from hettest._data.frames import check_finite
 from hettest._data.least_squares import LeastSquaresFit, check_weights
 from hettest._data.model_data import Missing, ModelData
 from hettest._data.projection import Projection
@@ -109,6 +110,7 @@ class FGLS(Model):
         self.on_fitted, self.weights_column = on_fitted, weights_column
         self.weights = check_weights(data.extra["weights"]) if data.extra else None
         if self.weights is not None:
+            check_finite(self.weights[:, None], ["weights"], data.index)
             self.weights.setflags(write=False)
 
     def _options(self) -> dict[str, Any]:
