@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hettest.exceptions import InputError, doubt
+from hettest.inference.laws import NORMAL
 from hettest.models.np_measure.measure import (
     influence,
     losses,
@@ -23,6 +24,16 @@ class Estimate(NamedTuple):
     leave_out: np.ndarray
     leave_in: np.ndarray
     bse: np.ndarray
+
+    @property
+    def centre(self) -> np.ndarray:
+        """The average of the two, in which their biases cancel."""
+        return (self.leave_out + self.leave_in) / 2
+
+    def interval(self, alpha: float) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of the confidence intervals of level 1 - `alpha`."""
+        margin = NORMAL.isf(alpha / 2) * self.bse
+        return self.centre - margin, self.centre + margin
 
 
 def estimate(

@@ -5,20 +5,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hettest.models.np_measure.estimate import Estimate
 from hettest.output import plots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def measure(
-    ax: Any, taus: np.ndarray, values: np.ndarray, band: tuple[np.ndarray, np.ndarray], support: str
-) -> "Figure":
-    """H against tau, with its pointwise band."""
+def measure(ax: Any, taus: np.ndarray, found: Estimate, support: str) -> "Figure":
+    """H against tau: its two estimates, and the pointwise band that is centred between them."""
     figure, (axes,) = plots.panels(ax)
     order = np.argsort(taus)
-    ends = band[0][order], band[1][order]
-    plots.curve(axes, taus[order], values[order], ends, name="H", band_name="95% interval")
+    taus, found = taus[order], Estimate(*(values[order] for values in found))
+    axes.plot(taus, found.leave_out, "--", color=plots.DATA, lw=1, label="H, biased down")
+    axes.plot(taus, found.leave_in, ":", color=plots.DATA, lw=1, label="leave-in H, biased up")
+    band = found.interval(0.05)
+    plots.curve(axes, taus, found.centre, band, name="their average", band_name="95% interval")
     plots.reference_line(axes, 0, "constant spread")
     plots.label(axes, title=support, x="τ", y="share of the check loss saved")
     return figure

@@ -13,7 +13,6 @@ from hettest._data.linalg import canonical_order
 from hettest._parallel import Progress
 from hettest.exceptions import doubt
 from hettest.inference.hypothesis import HypothesisTest
-from hettest.inference.laws import NORMAL
 from hettest.inference.resampling import Resampler, Seed
 from hettest.models.base import Results
 from hettest.models.np_measure import figures
@@ -81,7 +80,7 @@ class NPHetMeasureResults(Results):
 
         They are centred halfway between `measure` and `measure_leave_in`, whose biases cancel.
         """
-        lower, upper = _interval(self._estimate, alpha)
+        lower, upper = self._estimate.interval(check_probability("alpha", alpha))
         return pd.DataFrame({0: lower, 1: upper}, index=self.measure.index)
 
     @property
@@ -237,7 +236,7 @@ class NPHetMeasureResults(Results):
             errors, inside = self.resid_values[self._order], within(smoother.x, self.support)
             found = estimate(smoother, errors, taus, inside, self._order, self.maxlags)
         support = describe_support(self.support, self._names)
-        return figures.measure(ax, taus, found.leave_out, _interval(found, 0.05), support)
+        return figures.measure(ax, taus, found, support)
 
     def _plot_quantiles(self, ax: Any) -> "Figure":
         x = self._x
@@ -254,9 +253,3 @@ class NPHetMeasureResults(Results):
             self.taus,
             [self.model.endog_names, *self._names],
         )
-
-
-def _interval(found: Estimate, alpha: float) -> tuple[np.ndarray, np.ndarray]:
-    centre = (found.leave_out + found.leave_in) / 2
-    margin = NORMAL.isf(check_probability("alpha", alpha) / 2) * found.bse
-    return centre - margin, centre + margin

@@ -1,4 +1,5 @@
 import pickle
+import tracemalloc
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -161,6 +162,17 @@ def test_a_job_of_hours_is_refused_at_once():
     x, y = np.random.default_rng(0).normal(size=(2, 100_000))
     with pytest.raises(ht.InputError, match="square of the number"):
         ht.NPHetMeasure(y, x).fit(np.linspace(0.1, 0.4, 99), degree=2)
+
+
+def test_memory_stays_far_below_the_whole_matrix_of_weights():
+    x, y = np.random.default_rng(0).normal(size=(2, 5000))
+    model = ht.NPHetMeasure(y, x)
+    ht.NPHetMeasure(Y, X).fit()  # compiles
+    tracemalloc.start()
+    model.fit()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 5000**2 / 10
 
 
 def test_rounding_unit():
