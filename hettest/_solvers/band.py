@@ -30,11 +30,10 @@ _CHUNK = 4096  # rows between two flushes of the running sums, which keeps their
 
 
 @routine
-def sweep(s: State, above: float, below: float, out: Any) -> int:
+def sweep(s: State, above: float, below: float, out: Any) -> None:
     """One pass over the design: every residual at `s.coef`, and every distance from the segment.
 
-    `out` gets the sum of w x, times `above` or `below` by the residual's sign. Returns the number
-    of rows that the segment touches.
+    `out` gets the sum of w x, times `above` or `below` by the residual's sign.
     """
     n, p, coef, reach, lanes = s.n, s.p, s.coef, s.reach, s.lanes
     target, weights, norm, resids, distances = s.target, s.w, s.norm, s.resid, s.distance
@@ -61,17 +60,17 @@ def sweep(s: State, above: float, below: float, out: Any) -> int:
         for k in range(p):
             out[k] += total(load(lanes, k * LANES))
             store(lanes, k * LANES, 0.0)
+    s.touched = touched
     s.passes += 1
-    return touched
 
 
 @routine
-def find_radius(s: State, touched: int, margin: float) -> float:
+def find_radius(s: State, margin: float) -> float:
     """A radius that takes in about `margin` rows besides those that the segment touches."""
     distances, low, high = s.distance, 0.0, INF
     radius = s.spacing * margin
     for attempt in range(16):
-        count = -touched
+        count = -s.touched
         for i in range(0, s.n, LANES):
             count += count_bits(load(distances, i) <= radius)
         if 0.8 * margin <= count <= 1.3 * margin:
@@ -106,16 +105,15 @@ def admit(s: State, row: int, weight: float) -> None:
 
 @routine
 def select(s: State, margin: float, sample: float) -> None:
-    """Build the band around the segment from `s.coef` to ``s.coef + s.reach``.
+    """Build the band from a `sweep` of the gradient.
 
     It gets about `margin` rows beyond those that the segment touches. About `sample` distant
     rows join them, weighted up to stand for the rest: they change nothing near the segment, and
     steer a search that strays far from it.
     """
-    touched = sweep(s, s.tau, s.tau - 1.0, s.gradient)
     combine(s, s.origin, 1.0, s.coef, 0.0, s.coef)
-    s.whole = touched + margin + sample > 0.6 * s.active
-    s.radius = HUGE if s.whole else find_radius(s, touched, margin)
+    s.whole = s.touched + margin + sample >= 0.6 * s.active
+    s.radius = HUGE if s.whole else find_radius(s, margin)
     in_place = s.whole and 2 * s.active > s.n
     if in_place:
         s.band_x, s.band_y, s.band_w, s.band_norm, s.m = s.x, s.target, s.w, s.norm, s.n

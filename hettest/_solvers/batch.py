@@ -20,6 +20,7 @@ def solve_batch(
     weights: np.ndarray,
     taus: np.ndarray,
     lean: float,
+    warm: bool,
     coefs: np.ndarray,
     resids: np.ndarray,
     statuses: np.ndarray,
@@ -27,7 +28,8 @@ def solve_batch(
     """Fill `coefs` (B, taus, p) and `statuses` (B,), for rising `taus`.
 
     `blocks`, `norm` and `frame` are a `Design`'s. `ys` and `weights` have B rows or one. Unless
-    `resids` has no rows, it gets the residuals at the last tau.
+    `resids` has no rows, it gets the residuals at the last tau. With `warm` and one response,
+    each problem starts from the basis of the one before.
     """
     n, p, count = ys.shape[1], coefs.shape[2], taus.shape[0]
     s = attach(memory, n, p)
@@ -35,7 +37,8 @@ def solve_batch(
     s.lean = lean
     tau, outcome = pointer(taus), pointer(statuses)
     for b in range(coefs.shape[0]):
-        set_response(s, offset(pointer(ys), b * n if b < ys.shape[0] else 0))
+        if b < ys.shape[0] or not warm:
+            set_response(s, offset(pointer(ys), b * n if b < ys.shape[0] else 0))
         if b < weights.shape[0]:
             set_weights(s, offset(pointer(weights), b * n))
         for t in range(count):

@@ -16,8 +16,9 @@ The state keeps no array alive, so pass them all into the kernel as arguments.
 import math
 from typing import Any
 
-from hettest._solvers.band import refresh, select, stray, sweep
-from hettest._solvers.basis import combine, dot, interpolate, release
+from hettest._solvers.band import refresh, stray, sweep
+from hettest._solvers.basis import combine, interpolate, release
+from hettest._solvers.course import FEW_ROWS, plan_band, rebuild, track_course
 from hettest._solvers.jit import routine
 from hettest._solvers.simd import (
     LANES,
@@ -31,6 +32,7 @@ from hettest._solvers.simd import (
     splat,
     store,
     total,
+    where,
 )
 from hettest._solvers.simplex import descend
 from hettest._solvers.state import (
@@ -41,7 +43,6 @@ from hettest._solvers.state import (
     OPTIMAL,
     STALLED,
     STUCK,
-    TINY,
     State,
 )
 from hettest._solvers.ties import holds_unperturbed, natural_jitter, perturb
@@ -66,17 +67,23 @@ def set_design(s: State, blocks: Any, norm: Any, frame: Any) -> None:
 
 @routine
 def normalise(n: int, values: Any, out: Any) -> float:
-    """Copy `values`, padded with zeros and divided by the returned power of two, to below 1."""
+    """Copy `values`, padded with zeros and divided by the returned power of two, to below 1.
+
+    What then falls below 1e-100 becomes 0, so that no square underflows. The result is NaN if a
+    value is not finite.
+    """
     store(out, (n - 1) // LANES * LANES, 0.0)
     for i in range(n):
         out[i] = values[i]
-    top = splat(0.0)
+    top, poison = splat(0.0), splat(0.0)
     for i in range(0, n, LANES):
         top = larger(abs(load(out, i)), top)
+        poison += 0.0 * load(out, i)
     unit = math.ldexp(1.0, math.frexp(smaller(larger(largest(top), 1e-300), 1e307))[1])
     for i in range(0, n, LANES):
-        store(out, i, load(out, i) * (1.0 / unit))
-    return unit
+        scaled = load(out, i) * (1.0 / unit)
+        store(out, i, where(abs(scaled) < 1e-100, 0.0, scaled))
+    return unit + total(poison)
 
 
 @routine
@@ -102,7 +109,7 @@ def set_response(s: State, y: Any) -> None:
     s.unit, s.target = normalise(s.n, y, s.y), s.y
     s.jitter = s.stride = s.speed = s.clearance = 0.0
     s.solved = s.whole = s.untied = s.ties = 0
-    s.caution, s.spacing = 1.0, 0.3 / s.n
+    s.spacing = 0.3 / s.n
     for j in range(0, s.q, LANES):
         store(s.coef, j, 0.0)
         store(s.velocity, j, 0.0)
@@ -112,83 +119,44 @@ def set_response(s: State, y: Any) -> None:
 
 
 @routine
-def plan_band(s: State, step: float, remaining: float) -> float:
-    """Aim the next band along the path's recent course. Returns its margin, in rows.
-
-    While the fit passes c rows it wanders by about sqrt(c) rows in each of p directions. A band
-    serves as many taus as balances the pass that builds it against the pivots within it.
-    """
-    p, rows = float(s.p), s.active * step
-    span = root(T0 * s.active * rows / smaller(1.0 + rows, 2.5 * p)) / s.active
-    ahead = smaller(span, remaining)
-    if (
-        rows > T1 * p and ahead < T2 * step
-    ):  # far enough that a fresh start there takes fewer pivots
-        combine(s, s.coef, 1.0, s.coef, step, s.velocity)
-        release(s)
-        ahead = 0.0
-    else:
-        ahead = larger(ahead, 0.0)
-    s.horizon = s.tau + ahead
-    length = ahead + step if s.member[0] >= 0 else 0.0
-    combine(s, s.reach, length, s.velocity, 0.0, s.velocity)
-    return s.caution * (
-        T3 * smaller(p, 3.0 * root(p)) * root(s.active * (ahead + step)) + T4 * p + 16.0
-    )
-
-
-@routine
 def solve(s: State, tau: float, last: float) -> int:
-    """Put the regression quantile at `tau` in `s.answer`. The taus rise, and end at `last`.
+    """Put the regression quantile at `tau` in `s.answer`. It is quickest if taus rise to `last`.
 
     Returns OPTIMAL, FAILED, or DEFICIENT if the weighted rows leave a direction free.
     """
-    step, s.tau = tau - s.tau, tau
+    if not (s.unit > 0.0 and s.mass >= 0.0 and 0.0 < tau < 1.0):
+        return FAILED
+    before, s.tau = s.tau, tau
     inherited = s.max_blur * root(4.0 * tau * (1.0 - tau) / (s.active + 1.0))
     s.tolerance = EPS * s.mass * (64.0 + 2.0 * inherited)
-    combine(s, s.gradient, 1.0, s.gradient, step, s.sums)
+    combine(s, s.gradient, 1.0, s.gradient, tau - before, s.sums)
     combine(s, s.previous, 1.0, s.coef, 0.0, s.coef)
-    wide = root(T5 * s.active * s.p) + T6  # the margin, and the sample, of a search from afar
-    margin, sample, stale = wide, wide, True
+    banded = s.active >= FEW_ROWS
+    onward = banded and s.solved > 0 and tau > before
+    stale = s.solved == 0 or (banded and tau > s.horizon)
     if s.untied >= 3:
         perturb(s, 0.0)
-        s.whole, s.horizon = 0, 0.0
-    if s.solved and (tau <= s.horizon or (s.whole and s.active < T7)):
-        margin, sample, stale = 0.5 * s.m, 0.0, False
-    elif s.speed > 0.0 and step > 0.0:
-        margin, sample = plan_band(s, step, last - tau), 0.0
-        if s.active < T7:
-            margin = s.active
-    else:
-        s.horizon = 0.0
-        combine(s, s.reach, 0.0, s.velocity, 0.0, s.velocity)
+        stale = True
+    planned = plan_band(s, before, last) if stale and onward and s.speed > 0.0 else 0.0
     patience, misses = 2, 0
     for _ in range(100):
         if stale:
-            select(s, margin, sample)
+            rebuild(s, planned, misses)
         pivots, status = s.pivots, descend(s, patience)
-        if status == OPTIMAL and s.pivots == pivots and not stale:
-            break
-        stale = True
-        interpolate(s, s.level, s.coef)
-        distance = 0.0 if s.whole else stray(s, s.coef)
         if status == FAILED:
             return FAILED
+        if status == OPTIMAL and s.pivots == pivots and not stale:
+            break
+        stale, planned = True, 0.0
+        interpolate(s, s.level, s.coef)
         if status == STALLED:
             jitter = natural_jitter(s)
             if jitter > 100.0 * s.jitter:
                 perturb(s, jitter)
-                margin = sample = wide
             else:
                 patience = _NEVER
-        elif status != OPTIMAL or not distance < s.radius:
+        elif status != OPTIMAL or not (s.whole or stray(s, s.coef) < s.radius):
             misses += 1
-            if sample == 0.0:
-                s.caution = smaller(s.caution * T8, 8.0)
-            if status == OPTIMAL and misses == 1 and distance < 3.0 * s.radius:
-                sample = 0.0
-                continue
-            margin = sample = larger(wide, margin * (2.0 if misses > 3 else 1.0))
         elif refresh(s):
             if s.jitter == 0.0:
                 combine(s, s.answer, 1.0, s.coef, 0.0, s.coef)
@@ -196,38 +164,13 @@ def solve(s: State, tau: float, last: float) -> int:
             if holds_unperturbed(s):
                 break
             perturb(s, 0.01 * s.jitter)
-            patience, margin, sample = _NEVER, wide, wide
-        s.horizon = 0.0
-        combine(s, s.reach, 0.0, s.velocity, 0.0, s.velocity)
+            patience = _NEVER
     else:
         return FAILED
-    if s.solved and s.active >= T7:
-        combine(s, s.work, 1.0 / (step + TINY), s.coef, -1.0 / (step + TINY), s.previous)
-        speed = root(dot(s, s.work, s.work))
-        memory = 0.0
-        if 0.01 * s.speed < speed < 100.0 * s.speed or s.active * step < 10.0 * s.p:
-            memory = larger(1.0 - step / (T9 * tau * (1.0 - tau)), 0.0)
-            memory = smaller(memory, 1.0 - 1.0 / s.solved)
-        combine(s, s.velocity, memory, s.velocity, 1.0 - memory, s.work)
-        s.speed = root(dot(s, s.velocity, s.velocity)) + TINY
-        s.caution = larger(s.caution * T10, 0.5)
+    if onward:
+        track_course(s, before)
     s.solved += 1
     for j in range(s.p):
         if s.member[j] == STUCK:
             return DEFICIENT
     return OPTIMAL
-
-
-T0, T1, T2, T3, T4, T5, T6, T7, T8, T9, T10 = (
-    1.5,
-    5.0,
-    2.0,
-    4.0,
-    4.0,
-    10.0,
-    40.0,
-    300.0,
-    1.25,
-    0.3,
-    0.98,
-)

@@ -73,7 +73,7 @@ def _whitener(chunks: list[np.ndarray], n: int) -> tuple[np.ndarray, np.ndarray,
     with np.errstate(all="ignore"):
         gram = sum(chunk.T @ chunk for chunk in chunks) / n
         size = np.sqrt(np.diagonal(gram))
-        if 1e-140 < size.min() and size.max() < 1e140:
+        if size.min() > 1e-140 and size.max() < 1e140:
             scale = np.ldexp(1.0, -np.frexp(size)[1])
             try:
                 back = np.linalg.inv(np.linalg.cholesky(gram * scale * scale[:, None])).T
@@ -86,7 +86,7 @@ def _whitener(chunks: list[np.ndarray], n: int) -> tuple[np.ndarray, np.ndarray,
     scale = np.ldexp(1.0, -np.frexp(size)[1])
     triangle = np.empty((0, len(scale)))
     for chunk in chunks:
-        triangle = np.linalg.qr(np.concatenate([triangle, chunk * scale]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.concatenate([triangle, chunk * scale]), mode="r"))
     back = np.linalg.inv(triangle / np.sqrt(n))
     return scale, back, np.linalg.norm(triangle, axis=0) / np.sqrt(n) @ np.abs(back)
 

@@ -10,6 +10,13 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
+
+_njit: Any = numba.njit  # its annotations omit some options
+
+if getattr(numba.config, "DISABLE_JIT", False):
+    raise ImportError("hettest's solvers run only when compiled: unset NUMBA_DISABLE_JIT.")
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -23,25 +30,45 @@ def kernel(function: Callable[..., Any]) -> Any:
     for name in sorted(_modules_used(function.__module__, set())):
         digest.update(_source(name))
     function.__qualname__ += "_" + digest.hexdigest()[:10]
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    compiled = _njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     with suppress(RuntimeError):  # nowhere to write
-        compiled.enable_caching()
+        compiled._cache = _Cache(function)
     return compiled
 
 
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call and that allocates nothing.
 
-    It gets no Python wrapper and no reference counting, so it is quick to compile and to call.
+    It gets no reference counting and no Python wrapper, so it is quick to compile and to call.
+    Python must never call it.
     """
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    compiled: Any = numba.njit(error_model="numpy", **options)(function)
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    compiled = _njit(error_model="numpy", _nrt=False, **wrappers)(function)
     resolve = compiled.get_call_template
     # Without this, every constant argument would compile its own copy.
     compiled.get_call_template = lambda args, kws: resolve(
         tuple(numba.types.unliteral(arg) for arg in args), kws
     )
     return compiled
+
+
+class _Cache(FunctionCache):
+    """Numba's cache, made quick to load and unable to fail a computation."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # Numba would first import its whole compiler, and SciPy's BLAS, which takes ten times as
+        # long as the rest. Finished code needs only the memory allocator.
+        rtsys.initialize(target_context)
+        try:
+            return self._load_overload(sig, target_context)
+        except Exception:  # a damaged file can raise nearly anything when it is unpickled
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):  # the disk is full, or the directory is not ours
+            super().save_overload(sig, data)
 
 
 def _modules_used(name: str, found: set[str]) -> set[str]:

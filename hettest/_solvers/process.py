@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hettest._solvers.band import refresh, select, stray
+from hettest._solvers.band import refresh, select, stray, sweep
 from hettest._solvers.basis import combine, express, interpolate, report
 from hettest._solvers.jit import kernel
 from hettest._solvers.simd import larger, offset, pointer, root
@@ -93,6 +93,7 @@ def trace(
         idle += 1
         if stale:
             combine(s, s.reach, 0.0, s.coef, 0.0, s.coef)
+            sweep(s, s.tau, s.tau - 1.0, s.gradient)
             select(s, margin, 0.0)
             for i in range(s.m):
                 if s.gap[i] < INF and s.side[i] != sides[s.index[i]]:

@@ -23,7 +23,7 @@ from hettest.exceptions import ConvergenceError
 
 __all__ = ["Process", "QuantileSolver", "Solution"]
 
-_WORK = 1 << 29  # cells times taus in one call of a kernel: Ctrl-C is seen between calls
+_WORK = 1 << 29  # bounds the cells times taus in one call of a kernel: Ctrl-C is seen between calls
 _EXTREME = 1e-10  # a tau nearer than this to 0 or 1 is lost in the rounding of the gradient
 _FAILURE = (
     "The quantile regression solver could not prove its answer optimal. The regressors are "
@@ -75,20 +75,30 @@ class QuantileSolver:
         """Coefficients (len(taus), p). The taus may come in any order and may repeat."""
         return self.paths(y, taus, weights)[0]
 
-    def paths(self, ys: ArrayLike, taus: ArrayLike, weights: ArrayLike | None = None) -> np.ndarray:
+    def paths(
+        self,
+        ys: ArrayLike,
+        taus: ArrayLike,
+        weights: ArrayLike | None = None,
+        *,
+        warm: bool = False,
+    ) -> np.ndarray:
         """Coefficients (B, len(taus), p), for `ys` (B, n) or (n,) and `weights` None or (B, n).
 
-        Each problem's result is the same to the last bit, whatever else is in the batch.
+        Each problem's result is the same to the last bit, whatever else is in the batch. With
+        `warm`, for one response and weights that change slowly, each problem starts instead from
+        the last one's basis: that is quicker at a single tau, and the same up to rounding.
         """
         taus = np.asarray(taus, dtype=float).ravel()
         if not (taus[1:] > taus[:-1]).all():
             rising, position = np.unique(taus, return_inverse=True)
-            return self.paths(ys, rising, weights)[:, position]
-        step = max(_WORK // self._design.blocks.size, 16)
-        if len(taus) <= step:
-            return self._run(ys, taus, weights)[0]
-        parts = [self._run(ys, taus[k : k + step], weights)[0] for k in range(0, len(taus), step)]
-        return np.concatenate(parts, axis=1)
+            return self.paths(ys, rising, weights, warm=warm)[:, position]
+        step = max(_WORK // (self._design.blocks.size * (1 + self._design.p // 12)), 8)
+        parts = [
+            self._run(ys, taus[k : k + step], weights, warm=warm)[0]
+            for k in range(0, len(taus) or 1, step)
+        ]
+        return np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
 
     def residuals(self, ys: ArrayLike, tau: float) -> np.ndarray:
         """Residuals (B, n): exactly 0.0 on the basis and on rows that are zero up to rounding."""
@@ -149,6 +159,7 @@ class QuantileSolver:
         weights: ArrayLike | None,
         residuals: bool = False,
         lean: float = 1.0,
+        warm: bool = False,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Coefficients, residuals if asked for, and the memory that holds the last solution."""
         design, y, w = self._design, self._rows(ys), self._rows(weights)
@@ -161,12 +172,13 @@ class QuantileSolver:
         statuses = np.zeros(count, dtype=np.int64)
         memory = workspace(design.n, design.p)
         arrays = [_read_only(array) for array in (design.blocks, design.norm, design.frame)]
-        step = max(_WORK // (design.blocks.size * (len(taus) + design.p + 8) * 8), 1)
+        step = max(_WORK // (design.blocks.size * (len(taus) + design.p) * 8), 1)
         for start in range(0, count, step):
             part = slice(start, start + step)
-            problems = (y if len(y) == 1 else y[part], w if len(w) == 1 else w[part], taus, lean)
-            solve_batch(memory, *arrays, *problems, coefs[part], resids[part], statuses[part])
-            if statuses[part].any() and (statuses[part] == FAILED).any():
+            problems = (y if len(y) == 1 else y[part], w if len(w) == 1 else w[part], taus)
+            outputs = (coefs[part], resids[part], statuses[part])
+            solve_batch(memory, *arrays, *problems, lean, bool(warm), *outputs)
+            if FAILED in statuses[part]:
                 raise ConvergenceError(_FAILURE)
         for b in np.flatnonzero(statuses == DEFICIENT):
             coefs[b, :, self._undetermined(w[b % len(w)])] = np.nan
@@ -209,7 +221,7 @@ def _read_only(array: np.ndarray) -> np.ndarray:
 def _break_ties(resid: np.ndarray, y: np.ndarray, p: int) -> np.ndarray:
     """The residuals, moved by just enough pseudo-random noise that no p + 1 share a fit."""
     sizes = np.sort(np.abs(resid[resid != 0]))
-    scale = sizes[len(sizes) // 2] if len(sizes) else np.abs(y).max() or 1.0
+    scale = sizes[(len(sizes) - 1) // 4] if len(sizes) else np.abs(y).max() or 1.0
     rounding = EPS * np.median(np.abs(y))
     repeats = (np.diff(sizes) <= 1e-13 * scale).sum() + len(y) - len(sizes) - p
     tied = repeats > 1e-4 * len(y) or len(np.unique(y)) < 0.9999 * len(y)

@@ -108,7 +108,7 @@ def search(s: State, slot: int, sign: float, need: float) -> int:
     length, urgencies = s.length[slot], s.urgency
     # A row that is parallel to the edge but for rounding would make the basis singular.
     parallel = length * EPS * (smaller(64.0 * s.condition, 1e8) + 4.0 * s.max_blur)
-    step = 1.0 / top + 1.5 * s.stride * need / (length * length)
+    step = 1.0 / top + s.stride * need / (length * length)
     count, gained = 0, 0.0
     while top > 0.0:
         floor, start, before = smaller(larger(1.0 / step, TINY), top), count, gained

@@ -14,14 +14,13 @@ from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     infer_getattr,
-    intrinsic,
     lower_getattr_generic,
     lower_setattr_generic,
     models,
     register_model,
 )
 
-from hettest._solvers.simd import LANES
+from hettest._solvers.simd import LANES, intrinsic
 
 EPS = 2.0**-52
 TINY = 1e-280  # stands for a zero that may be divided by
@@ -96,6 +95,7 @@ _FIELDS: dict[str, tuple[Any, str | None]] = {
     "origin": (_FLOATS, "q"),  # no other row changes side within `radius` of the segment
     "reach": (_FLOATS, "q"),  # from `origin` to `origin + reach`
     "radius": (_FLOAT, None),
+    "touched": (_INT, None),  # rows that the segment meets
     "spacing": (_FLOAT, None),  # radius for each row held: the next band's first guess
     "resid": (_FLOATS, "n"),  # of every row, at `origin`
     "distance": (_FLOATS, "n"),
@@ -114,7 +114,6 @@ _FIELDS: dict[str, tuple[Any, str | None]] = {
     "previous": (_FLOATS, "q"),
     "velocity": (_FLOATS, "q"),  # d coef / d tau
     "speed": (_FLOAT, None),
-    "caution": (_FLOAT, None),  # widens bands after misses
     "audited": (_FLOATS, "q"),  # the last `answer` compared with every row
     "clearance": (_FLOAT, None),  # from it to the nearest row that it does not fit
     "ties": (_INT, None),  # rows that it fits
@@ -142,11 +141,14 @@ register_model(_State)(models.OpaqueModel)
 class _Fields(AttributeTemplate):
     key = _STATE
 
-    def generic_resolve(self, state: Any, name: str) -> Any:
+    def generic_resolve(self, state: Any, name: str) -> Any:  # type: ignore[override]
         return _FIELDS[name][0] if name in _FIELDS else None
 
 
 def _field(context: Any, builder: Any, state: Any, name: str) -> Any:
+    # Code on the state is vectorised by hand and its loops are short. Left to unroll and
+    # vectorise them again, LLVM takes twice as long to make code that is no faster.
+    builder.function.attributes.add("optsize")
     address = builder.gep(state, [ir.IntType(64)(8 * list(_FIELDS).index(name))])
     return builder.bitcast(address, context.get_value_type(_FIELDS[name][0]).as_pointer())
 
@@ -179,6 +181,12 @@ def workspace(n: int, p: int) -> np.ndarray:
     rows, q = padded(n, WORD) + LANES, padded(p, LANES)
     small = _HEADER + _COUNTS["q"] * q + (_COUNTS["pq"] * q + _COUNTS["pl"] * LANES) * p
     return np.empty(LANES + small + (_COUNTS["n"] + _COUNTS["np"] * p) * rows)
+
+
+def work_done(memory: np.ndarray) -> dict[str, int]:
+    """The last kernel's pivots, its passes over all rows, and the rows that its pivots visited."""
+    header = memory[-memory.ctypes.data // 8 % LANES :].view(np.int64)
+    return {name: int(header[list(_FIELDS).index(name)]) for name in ("pivots", "passes", "visits")}
 
 
 def _aligned(context: Any, builder: Any, array: Any, memory: Any) -> Any:
