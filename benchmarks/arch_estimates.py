@@ -7,7 +7,7 @@ import hettest as ht
 from benchmarks.report import report
 from hettest import simulation as sim
 
-REPLICATIONS = 500
+REPLICATIONS = 400
 TRUTH = np.array([1.0, 0.3])
 
 
@@ -33,7 +33,7 @@ def orders(sample):
 
 
 def main():
-    laws = ("normal", "chi2_4", "laplace", "t5", "t3")
+    laws = ("normal", "chi2_4", "t5", "t3")
     processes = [sim.arch(TRUTH[1], law, standardize=True) for law in laws]
     processes.append(sim.arch(TRUTH[1], "normal", form="quadratic"))
     found = sim.replicate(covered, processes, [200, 1000], replications=REPLICATIONS)

@@ -32,7 +32,7 @@ def size():
         lambda n, rng: {"ret": np.round(rng.standard_normal(n) / 0.3)},
         "ret ~ 0",
     )
-    processes = {law: sim.arch(0, law) for law in ("normal", "t5", "t3", "cauchy")}
+    processes = {law: sim.arch(0, law) for law in ("normal", "t3", "cauchy")}
     processes |= {"t3, 30% zeros": sim.arch(0, "t3", zeros=0.3), ticks.name: ticks}
     columns = ["default", "share by the limit law", "asymptotic", "rank, asymptotic"]
     rows = {

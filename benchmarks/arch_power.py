@@ -1,6 +1,6 @@
 """The one-sided test against Kim's (2014) best: ``python -m benchmarks.arch_power``.
 
-Model I with n = 100 regression rows and beta = 0.1. Ours are permutation tests, so their size is exactly 5%.
+Model I with 100 regression rows and beta = 0.1. Ours are permutation tests, of exact size.
 """
 
 import numpy as np

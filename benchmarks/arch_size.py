@@ -10,9 +10,12 @@ from scipy.signal import lfilter
 import hettest as ht
 from benchmarks.report import report
 from hettest import simulation as sim
+from hettest.inference.resampling import upper_pvalue
+from hettest.models.quantile_arch.statistics import quantile_grid
+from hettest.models.quantile_arch.variants import Variant
 
 LAWS = ("normal", "chi2_4", "t3", "laplace", "mixture", "cauchy")
-REPLICATIONS = 1000
+PLAIN_REPLICATIONS, REPLICATIONS = 4000, 600
 # The fewest with which a 5% test can reject: an exact test's size is the same with any number.
 PERMUTATIONS = 19
 
@@ -22,10 +25,6 @@ def both_methods(results, seed):
         "default": results.test_heteroskedasticity(n_resamples=PERMUTATIONS, rng=seed),
         "asymptotic": results.test_heteroskedasticity(method="asymptotic"),
     }
-
-
-def plain(sample):
-    return both_methods(ht.QuantileARCH(sample.endog).fit(), sample.seed)
 
 
 def fitted_mean(sample):
@@ -46,17 +45,33 @@ def idle_regressor(errors, zeros, n, rng):
     return sim.arch(0, errors, zeros=zeros).sampler(n, rng) | {"x": rng.standard_normal(n)}
 
 
-def table(rates, index):
-    assert not rates["failed"].any()
-    return rates.pivot_table("rate", index, "test", sort=False)
+def plain_size(process, n, rng):
+    """The default test and the asymptotic one, on whole batches of series for speed."""
+    variant = Variant("waq", 1, 1, quantile_grid(n - 1))
+    series = np.array([process.sampler(n, rng)["ret"] for _ in range(PLAIN_REPLICATIONS)])
+    values = variant.values(series)
+    public = ht.QuantileARCH(series[0]).fit().test_heteroskedasticity(n_resamples=PERMUTATIONS)
+    assert public.method == "permutation"
+    np.testing.assert_allclose(public.statistic, values[0])
+    draws = [variant.replicates(rng.permuted(series, axis=1)) for _ in range(PERMUTATIONS)]
+    pvalues = np.array(list(map(upper_pvalue, values, np.transpose(draws))))
+    return {
+        "default": np.mean(pvalues <= 0.05),
+        "asymptotic": np.mean(variant.law.sf(values) <= 0.05),
+    }
 
 
 def laws():
     """Independent returns, with no mean removed."""
-    processes = [sim.arch(0, law) for law in LAWS] + [sim.arch(0, "t3", zeros=0.3)]
-    rates = sim.rejection_rates(plain, processes, [50, 100], replications=REPLICATIONS)
-    rates["errors"] += np.where(rates["design"].str.contains("zeros"), ", 30% zeros", "")
-    report("arch_size", table(rates, ["errors", "n"]))
+    processes = {law: sim.arch(0, law) for law in LAWS}
+    processes["t3, 30% zeros"] = sim.arch(0, "t3", zeros=0.3)
+    rng = np.random.default_rng(0)
+    rows = [
+        {"errors": name, "n": n, **plain_size(process, n, rng)}
+        for name, process in processes.items()
+        for n in (50, 100)
+    ]
+    report("arch_size", pd.DataFrame(rows))
 
 
 def models():
@@ -76,7 +91,9 @@ def models():
             sim.rejection_rates(chosen_order, order, 100, replications=REPLICATIONS),
         ]
     )
-    report("arch_size_models", table(rates.rename(columns={"process": "case"}), "case"))
+    assert not rates["failed"].any()
+    table = rates.pivot_table("rate", "process", "test", sort=False)
+    report("arch_size_models", table.rename_axis("case"))
 
 
 if __name__ == "__main__":
