@@ -24,10 +24,11 @@ _Step = tuple[str, str]
 
 @dataclass(frozen=True)
 class Caller:
-    """The name under which the user holds the frame or the fit, and whether it is only a guess."""
+    """The user's name for the frame or the fit, which is `guessed` if no variable holds it."""
 
     name: str
     is_frame: bool
+    has_formula: bool
     guessed: bool
 
     @classmethod
@@ -40,7 +41,10 @@ class Caller:
             for name, value in list(caller_namespace().items())
             if value is target and _is_plain_name(name)
         ]
-        return cls(usual if usual in names or not names else min(names), is_frame, not names)
+        model = getattr(fit, "model", None)
+        has_formula = is_frame or isinstance(getattr(model, "formula", None), str)
+        name = usual if usual in names or not names else min(names)
+        return cls(name, is_frame, has_formula, not names)
 
 
 def _is_plain_name(name: Any) -> bool:
@@ -61,6 +65,8 @@ class Advice:
         """A sentence for each line of code, in the same order."""
         options = [self._new_mean(rejected), self._arch(), self._robust(rejected)]
         steps = [step for step in (*options, self._weighted() if rejected else None) if step]
+        if not steps:
+            return Text("What next?", ("The model has no coefficients, so none needs mending.",))
         sentences = [sentence for sentence, _ in steps]
         if len(steps) > 1:
             sentences = [f"({k}) {sentence}" for k, sentence in enumerate(sentences, start=1)]
@@ -77,7 +83,7 @@ class Advice:
             sentence = "The spread is about proportional to the mean, so logarithms may remove it."
             return f"{sentence} They change what the coefficients mean.", self._again(logged)
         name = self.checks.bent_term
-        if self.checks.is_curved and name and ":" not in name:
+        if self.checks.is_curved and name and _is_one_factor(name):
             curved = f"{self.fit.data.formula} + {_square(name)}"
             return f"Let the mean bend in {name}, and diagnose again.", self._again(curved)
         return None
@@ -110,7 +116,9 @@ class Advice:
         sentence = "Large errors follow large errors: model the spread from its own past."
         return sentence, self._model("QuantileARCH", 'lags="bic"') + ".fit().summary()"
 
-    def _robust(self, rejected: bool) -> _Step:
+    def _robust(self, rejected: bool) -> _Step | None:
+        if not self.fit.data.x.width:
+            return None
         sentence = (
             "Keep least squares, and report HC3 standard errors: they hold whatever the pattern."
             if rejected
@@ -145,13 +153,13 @@ class Advice:
         return sentence, self._model("FGLS", option) + _HC3
 
     def _scale_term(self, name: str) -> str:
-        bent = self.pattern.tests.loc[name, "shape"] in BENT and ":" not in name
+        bent = self.pattern.tests.loc[name, "shape"] in BENT and _is_one_factor(name)
         return f"{self._tamed(name)} + {_square(self._tamed(name))}" if bent else self._tamed(name)
 
     def _tamed(self, name: str) -> str:
         """A regressor, or its logarithm if it is a positive column with a long right tail."""
         term = self.pattern.terms.get(name)
-        if term is None or term.curve == term.trend or ":" in name:
+        if term is None or term.curve == term.trend or not _is_one_factor(name):
             return name
         x = term.values[:, 0]
         skewed = x.min() > 0 and np.mean(((x - x.mean()) / x.std()) ** 3) > 1
@@ -173,9 +181,7 @@ class Advice:
 
     @property
     def _has_formula(self) -> bool:
-        data = self.fit.data
-        ours = data.x.recipe is not None and not self.caller.is_frame
-        return bool(data.formula and data.source is not None and self._plain and not ours)
+        return self.caller.has_formula and self._plain
 
     @property
     def _plain(self) -> bool:
@@ -185,6 +191,11 @@ class Advice:
     def _refits(self) -> bool:
         """Whether our models take this regression as it is: unweighted, and of full rank."""
         return self._plain and self.fit.data.x.width == len(self.fit.data.x.given)
+
+
+def _is_one_factor(term: str) -> bool:
+    """Whether a term is no interaction, so that it can stand inside a call."""
+    return len(syntax.factor_codes(syntax.parse(term))) == 1
 
 
 def _square(term: str) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 from hettest._data.checks import check_choice
 from hettest._data.least_squares import LeastSquaresFit, as_least_squares
 from hettest._data.variables import scale_design
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, collected_doubts, doubt
 from hettest.inference.laws import StudentT
 from hettest.inference.robust import COV_TYPES, least_squares_root
 
@@ -72,7 +72,10 @@ def compare_estimators(
             doubt(note)
     rows = replace(given.data, z=None, extra={})
     ols = given if given.weights is None else LeastSquaresFit.of(rows)
-    columns = {"OLS" if name == "nonrobust" else name: _column(ols, name) for name in COV_TYPES}
+    with collected_doubts() as doubts:
+        columns = {name.replace("nonrobust", "OLS"): _column(ols, name) for name in COV_TYPES}
+    if doubts:  # Each robust type has the same one.
+        doubt(doubts[-1])
     if given.weights is not None:
         columns["WLS"] = _column(given, "nonrobust")
 

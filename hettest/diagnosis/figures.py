@@ -32,7 +32,7 @@ def draw(fit: LeastSquaresFit, pattern: Pattern, kind: str, ax: Any) -> "Figure"
 
 
 def detached_overview(fit: LeastSquaresFit, pattern: Pattern) -> "Figure":
-    """The overview on a figure that pyplot does not know, so that no window or notebook shows it."""
+    """The overview on a figure unknown to pyplot, so that no window or notebook shows it."""
     from matplotlib.figure import Figure
 
     axes = Figure(figsize=(9, 6.8), layout="constrained").subplots(2, 2)
@@ -90,7 +90,9 @@ def scale(ax: "Axes", fit: LeastSquaresFit, pattern: Pattern) -> None:
             along = term.values[:, 0]
         else:
             along, name = relative, f"relative scale, fitted on {name}"
-        rows = np.argsort(along, kind="stable")
+        # A scale fitted on ranks levels off among the few extreme rows, so those get no band.
+        cut = len(along) // 50 if term is not None and name in fit.data.x.terms else 0
+        rows = np.argsort(along, kind="stable")[cut : len(along) - cut]
         rows = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_POINTS_ON_A_LINE).astype(int))]
         plots.scatter(ax, along, ranking.resid)
         ax.fill_between(along[rows], *band[:, rows], **_BAND)

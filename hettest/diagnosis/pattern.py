@@ -22,7 +22,7 @@ _MOST_ROWS = 50_000
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """What the verdict's evidence says of each term. Arrays have the rows in the ranking's order."""
+    """What the verdict's evidence says of each term. Rows are in the ranking's order."""
 
     evidence: Evidence
 

@@ -1,0 +1,37 @@
+"""The size and power of each default test, all on the same samples."""
+
+import pandas as pd
+
+import hettest as ht
+from benchmarks.diagnose_size import least_squares
+from benchmarks.report import report
+from hettest import simulation as sim
+
+SHAPES = {"constant": "size", "linear": "rising", "u-shaped": "U-shaped"}
+LAWS = ("normal", "t3", "chi2_4")
+MODELS = (ht.DQR, ht.RankScoreHet, ht.LocalLinearDQR, ht.NPHetMeasure)
+
+
+def tests(s: sim.Sample) -> dict[str, ht.HypothesisTest]:
+    fit, draws = least_squares(s), {"n_resamples": 99, "rng": s.seed}
+    return {
+        "diagnose": ht.diagnose(fit, **draws).verdict,
+        "Breusch-Pagan (Koenker)": ht.breusch_pagan(fit),
+        "Breusch-Pagan (original)": ht.breusch_pagan(fit, studentize=False),
+        "White": ht.white(fit),
+        "Glejser": ht.glejser(fit),
+        "Goldfeld-Quandt": ht.goldfeld_quandt(fit, "x1", alternative="two-sided"),
+        "Koenker-Bassett": ht.koenker_bassett(fit),
+        "Machado-Santos Silva": ht.machado_santos_silva(fit),
+    } | {m.__name__: m(s.endog, s.exog).fit().test_heteroskedasticity(**draws) for m in MODELS}
+
+
+def side_by_side() -> pd.DataFrame:
+    processes = [sim.location_scale("uniform", law, shape) for shape in SHAPES for law in LAWS]
+    table = sim.rejection_rates(tests, processes, 200, replications=250)
+    table["case"] = table["scale"].map(SHAPES) + ", " + table["errors"]
+    return table.pivot_table("rate", "test", "case", sort=False)
+
+
+if __name__ == "__main__":
+    report("diagnose_which", side_by_side(), digits=2)

@@ -1,0 +1,86 @@
+"""The suggested code runs as it is printed."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+import hettest as ht
+
+
+def run(found, **variables):
+    """Run each printed line where only `variables` exist, and return the code."""
+    first, *lines = found.code.splitlines()
+    exec(first, variables)
+    assert lines
+    for line in lines:
+        assert len(str(eval(line, variables))) > 100
+    return found.code
+
+
+def test_engel_is_sent_to_logs_robust_errors_and_weights(engel):
+    found = ht.diagnose("foodexp ~ income", engel, n_resamples=99)
+    assert '"np.log(foodexp) ~ np.log(income)", data=engel' in found.code
+    assert 'scale="~ np.log(income)"' in found.code
+    assert all(f"    {line}\n" in str(found) for line in found.code.splitlines())
+
+
+@pytest.mark.parametrize("name", ["a b", 'it\'s "x"', "class", "a:b", "back\\slash", "é\n$"])
+def test_awkward_names(frame, name):
+    df = frame.assign(y=frame.z + (1 + 12 * (frame.x - 0.5) ** 2) * frame.e)
+    df = df.rename(columns={"x": name})
+    found = ht.diagnose(f"y ~ z + Q({name!r})", df, n_resamples=99)
+    assert run(found, df=df).count("**2") == 1
+
+
+def test_an_awkward_response_in_logs(frame):
+    df = frame.assign(**{"food exp": (1 + 5 * frame.x) * np.exp(0.2 * frame.e)})[:150]
+    assert "np.log(Q('food exp'))" in run(
+        ht.diagnose("`food exp` ~ x + g", df, n_resamples=99), df=df
+    )
+
+
+def test_the_hc3_line_is_least_squares(frame):
+    code = ht.diagnose("e ~ x + g", frame, n_resamples=99).code.splitlines()[1]
+    results = eval(code.removesuffix(".summary()"))
+    np.testing.assert_allclose(results.bse, smf.ols("e ~ x + g", frame).fit().HC3_se)
+
+
+def test_an_unnamed_frame_is_called_df(frame):
+    found = ht.diagnose("y ~ x + z", dict(frame), n_resamples=99)
+    assert "with your data in df" in str(found)
+    assert 'scale="~ x"' in run(found, df=dict(frame))
+
+
+def test_a_spread_that_follows_the_mean_is_weighted_by_it(frame):
+    df = frame.assign(y=(m := 3 * frame.x + frame.z) + np.exp(0.4 * m) * frame.e)
+    assert 'scale="fitted"' in run(ht.diagnose("y ~ x + z", df, n_resamples=99), df=df)
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_collinear_regressors(frame):
+    found = ht.diagnose("y ~ x + I(2 * x) + z", frame, n_resamples=99)
+    assert "compare_estimators" in run(found, frame=frame)
+
+
+FITS = {
+    "formula": lambda f: smf.ols("y ~ x + z + w", f).fit(),
+    "arrays": lambda f: sm.OLS(f.y, sm.add_constant(f[["x", "z", "w"]].to_numpy())).fit(),
+    "weights": lambda f: smf.wls("y ~ x + z + w", f, weights=1 + f.d).fit(),
+    "FGLS": lambda f: ht.FGLS.from_formula("y ~ x + z + w", f, scale="~ z").fit(),
+    "FGLS without weights": lambda f: ht.FGLS.from_formula("y ~ x + z", f, scale="~ 1").fit(),
+}
+
+
+@pytest.mark.parametrize("kind", FITS)
+def test_fitted_models(frame, kind):
+    model = FITS[kind](frame)
+    code = run(ht.diagnose(model, n_resamples=99), model=model)
+    assert ("ht.FGLS" in code) == (kind in ("formula", "arrays"))
+
+
+def test_a_series():
+    df = ht.simulation.arch([0.6]).draw(300, rng=1)
+    assert "QuantileARCH" in run(
+        ht.diagnose("ret ~ 0", df, time_series=True, n_resamples=99), df=df
+    )

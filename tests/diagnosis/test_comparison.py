@@ -1,0 +1,58 @@
+"""The side-by-side table."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+
+import hettest as ht
+
+FORMULA = "y ~ x + z + g"
+
+
+def assert_column(table, name, results):
+    expected = np.column_stack([results.params, results.bse, results.pvalues])
+    np.testing.assert_allclose(table[name], expected.ravel(), rtol=1e-7)
+
+
+def test_each_column_is_its_estimator(frame):
+    table = ht.compare_estimators(FORMULA, frame)
+    assert list(table) == ["OLS", "HC0", "HC1", "HC2", "HC3", "FGLS", "DQR"]
+    model = smf.ols(FORMULA, frame)
+    assert list(table.index.unique("term")) == model.exog_names
+    assert_column(table, "OLS", model.fit())
+    for name in ("HC0", "HC1", "HC2", "HC3"):
+        assert_column(table, name, model.fit(cov_type=name, use_t=True))
+    assert_column(table, "FGLS", ht.FGLS.from_formula(FORMULA, frame).fit())
+    assert_column(table, "DQR", ht.DQR.from_formula(FORMULA, frame).fit())
+
+
+@pytest.mark.parametrize("scale", ["~ np.log(w) + x", "fitted"])
+def test_the_options_reach_fgls(frame, scale):
+    options = {"method": "mle", "cov_type": "HC3"}
+    table = ht.compare_estimators(smf.ols(FORMULA, frame).fit(), scale=scale, **options)
+    assert_column(table, "FGLS", ht.FGLS.from_formula(FORMULA, frame, scale=scale).fit(**options))
+
+
+def test_a_weighted_fit_gets_its_own_column(frame):
+    fit = smf.wls(FORMULA, frame, weights=frame.w).fit()
+    table = ht.compare_estimators(fit)
+    assert_column(table, "WLS", fit)
+    assert_column(table, "OLS", smf.ols(FORMULA, frame).fit())
+
+
+def test_an_estimator_that_fails_is_left_blank(frame):
+    frame["rare"] = frame.index == 0
+    with pytest.warns(ht.HettestWarning) as caught:
+        table = ht.compare_estimators("y ~ x + rare", frame, method="mle")
+    assert any("FGLS is left blank" in str(each.message) for each in caught)
+    assert sum("fitted exactly" in str(each.message) for each in caught) == 1
+    assert table["FGLS"].isna().all()
+    assert table["OLS"].notna().all()
+
+
+@pytest.mark.parametrize(
+    "options", [{"scale": "~ nope"}, {"method": "ml"}, {"cov_type": "HC4"}], ids=str
+)
+def test_bad_options_are_refused(frame, options):
+    with pytest.raises(ht.InputError, match=next(iter(options))):
+        ht.compare_estimators(FORMULA, frame, **options)

@@ -1,0 +1,196 @@
+"""The answers around the verdict: where, how much, the other tests, and what looks alike."""
+
+import json
+import pickle
+import re
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from matplotlib.figure import Figure
+
+import hettest as ht
+
+FORMULA = "y ~ x + z + w + d + g"
+
+
+def diagnose(formula, data=None, **options):
+    return ht.diagnose(formula, data, n_resamples=99, **options)
+
+
+@pytest.mark.parametrize(
+    ("sigma", "term", "shape"),
+    [
+        (lambda f: 1 + 3 * f.x, "x", "rises"),
+        (lambda f: np.exp(-0.5 * f.z), "z", "falls"),
+        (lambda f: 1 + 12 * (f.x - 0.5) ** 2, "x", "U-shaped"),
+        (lambda f: 1 + 2 * np.exp(-(f.z**2)), "z", "hump-shaped"),
+        (lambda f: np.exp(0.8 * np.cos(4 * np.pi * f.x)), "x", "irregular"),
+        (lambda f: 1 + f.d, "d", "rises"),
+        (lambda f: 1 + (f.g == "b"), "g", "differs by group"),
+    ],
+)
+def test_the_regressor_and_its_shape_are_named(frame, sigma, term, shape):
+    table = diagnose(FORMULA, frame.assign(y=frame.m + sigma(frame) * frame.e)).by_regressor
+    assert table.loc[table.pvalue <= 0.05, "shape"].to_dict() == {term: shape}
+    assert set(table.drop(term)["shape"]) == {"none found"}
+    assert (table.pvalue >= table.unadjusted_pvalue).all()
+
+
+def test_the_ratios_are_those_of_the_true_scale():
+    rng = np.random.default_rng(0)
+    x, d = rng.random(100_000), rng.random(100_000) < 0.5
+    y = np.exp(x) * (1 + d) * rng.standard_t(5, 100_000)
+    found = diagnose("y ~ x + d", {"x": x, "d": d, "y": y})
+    low, high = np.quantile(np.exp(x) * (1 + d), [0.1, 0.9])
+    assert found.scale_ratio == pytest.approx(high / low, rel=0.05)
+    np.testing.assert_allclose(
+        found.by_regressor.scale_ratio[["x", "d"]], [np.e**0.8, 2], rtol=0.05
+    )
+
+
+def test_errors_and_influence_match_statsmodels(engel, on_engel):
+    fit = smf.ols("foodexp ~ income", engel).fit()
+    errors = on_engel.standard_errors
+    np.testing.assert_allclose(on_engel.params, fit.params)
+    np.testing.assert_allclose(errors[["nonrobust", "HC3"]].T, [fit.bse, fit.HC3_se])
+    distance = pd.Series(fit.get_influence().cooks_distance[0]).nlargest(3)
+    assert on_engel.influential.cooks_distance.to_dict() == pytest.approx(distance.to_dict())
+
+
+def test_reset_is_wooldridges_regression(engel, on_engel):
+    fit = smf.ols("foodexp ~ income", engel).fit()
+    powers = [sm.OLS(fit.fittedvalues**k, fit.model.exog).fit().resid * fit.resid for k in (2, 3)]
+    expected = len(engel) - sm.OLS(np.ones(len(engel)), np.column_stack(powers)).fit().ssr
+    assert on_engel.curvature.loc["RESET", "statistic"] == pytest.approx(expected)
+
+
+def test_the_table_holds_the_tests_own_results(engel, on_engel):
+    call = {"fit": "foodexp ~ income", "data": engel}
+    dqr = ht.DQR.from_formula("foodexp ~ income", engel).fit()
+    expected = {
+        "Breusch-Pagan (Koenker)": ht.breusch_pagan(**call),
+        "White": ht.white(**call),
+        "Koenker-Bassett": ht.koenker_bassett(**call),
+        "DQR": dqr.test_heteroskedasticity(n_resamples=99),
+    }
+    for label, test in expected.items():
+        assert on_engel.table.loc[label, "statistic"] == pytest.approx(test.statistic)
+        assert on_engel.tests[label].pvalue == pytest.approx(test.pvalue)
+    assert {"RankScoreHet", "LocalLinearDQR", "NPHetMeasure"} <= set(on_engel.tests)
+
+
+def test_groups_are_compared(frame):
+    statistic = diagnose("y ~ x + g", frame).table.loc["Brown-Forsythe", "statistic"]
+    assert statistic == pytest.approx(ht.brown_forsythe("y ~ x + g", "g", data=frame).statistic)
+
+
+def test_a_test_that_cannot_run_gives_its_reason(frame):
+    found = diagnose(FORMULA, frame[:20])
+    row = found.table.loc["White"]
+    assert row.method == "not run"
+    assert np.isnan(row.pvalue)
+    assert f"White: {row.note}" in " ".join(str(found).split())
+
+
+def test_a_curved_mean_is_reported_and_unequal_spread_is_not_mistaken_for_it(frame):
+    curved = diagnose("y ~ x + z", frame.assign(y=frame.x + frame.z**2 + frame.e))
+    assert "mean looks curved" in curved.cautions[0]
+    assert "I(center(z)**2)" in curved.code
+    assert not any("curved" in text for text in diagnose(FORMULA, frame).cautions)
+
+
+def test_outliers_are_reported_and_do_not_decide_the_verdict(frame):
+    frame.loc[frame.x.nlargest(3).index, "e"] = [25, -25, 25]
+    found = diagnose("e ~ x + z", frame)
+    assert found.tests["Breusch-Pagan (Koenker)"].reject()
+    assert not found.verdict.reject()
+    assert "3 rows are outliers" in str(found)
+
+
+def test_discrete_responses_are_reported(frame):
+    frame["count"] = np.random.default_rng(1).poisson(np.exp(frame.x))
+    assert any("binary" in text for text in diagnose("d ~ x + z", frame).cautions)
+    assert any("count" in text for text in diagnose("count ~ x + z", frame).cautions)
+    assert not diagnose("e ~ x + z", frame).cautions
+
+
+HARD = {
+    "one dummy": ("y ~ d", lambda f: f),
+    "no intercept": ("y ~ 0 + x + z", lambda f: f),
+    "cell means": ("y ~ 0 + g", lambda f: f),
+    "sum coding": ("y ~ C(g, Sum)", lambda f: f),
+    "spline": ("y ~ bs(x, 4)", lambda f: f),
+    "interactions": ("y ~ x * g + x:z", lambda f: f),
+    "one-row dummy": ("y ~ x + d", lambda f: f.assign(d=f.index == 3)),
+    "a group with no spread": ("y ~ d", lambda f: f.assign(y=f.d * f.e)),
+    "mostly zeros": ("y ~ x + z", lambda f: f.assign(y=(f.e > 1.5) * f.w)),
+    "a huge outlier": ("y ~ x + z", lambda f: f.assign(y=f.y + 1e12 * (f.index == 0))),
+    "nine rows": ("y ~ x + z", lambda f: f[:9]),
+    "repeated labels": (
+        "y ~ x + g",
+        lambda f: f.set_index(["g", "d"], drop=False).rename_axis([None] * 2),
+    ),
+    "missing values": ("y ~ x + z", lambda f: f.assign(z=f.z.where(f.index % 7 > 0))),
+}
+
+
+@pytest.fixture(scope="module")
+def axes():
+    return Figure().subplots()
+
+
+@pytest.mark.parametrize("case", HARD)
+def test_hard_data_give_a_whole_report(frame, case, axes):
+    formula, change = HARD[case]
+    found = ht.diagnose(formula, change(frame[:120]), n_resamples=39)
+    content = json.loads(json.dumps(found.to_dict(), allow_nan=False))
+    assert 0 < content["test"]["pvalue"] <= 1
+    assert content["scale_ratio"] >= 1
+    assert len(content["influential"]) == 3
+    assert str(found).isascii()
+    for kind in found.plot_kinds[1:]:
+        axes.clear()
+        assert found.plot(kind, axes) is axes.figure
+        assert axes.has_data()
+
+
+def test_the_callers_data_are_neither_changed_nor_read_again(frame):
+    before = frame.copy(deep=True)
+    expected = diagnose(FORMULA, frame).to_dict()
+    pd.testing.assert_frame_equal(frame, before)
+    late = diagnose(FORMULA, frame)
+    frame.loc[:, ["x", "y"]] = 0.0
+    table = late.by_regressor
+    table["pvalue"] = 0
+    assert late.to_dict() == expected
+
+
+def test_it_survives_pickle(frame):
+    found = diagnose("y ~ x + g", frame)
+    assert str(pickle.loads(pickle.dumps(found))) == str(found)
+
+
+def test_the_page_is_self_contained_and_names_stay_text(frame, tmp_path):
+    name = r"<script>$\nope$"
+    frame = frame.rename(columns={"x": name}).set_axis([f"<b>{k}" for k in frame.index])
+    found = diagnose(f"y ~ `{name}` + z", frame)
+    open_figures = plt.get_fignums()
+    found.to_html(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert plt.get_fignums() == open_figures
+    assert "&lt;script&gt;" in page
+    assert not re.search("<script|<b>|<link|https?:", page)
+    assert page.count('src="data:image/png') == 1
+
+
+def test_plot_draws_one_panel_on_the_callers_axes(on_engel):
+    figure, ax = plt.subplots()
+    assert on_engel.plot("scale", ax) is figure
+    assert ax.get_xlabel() == "income"
+    plt.close(figure)
+    with pytest.raises(ht.InputError, match="kind"):
+        on_engel.plot("fan")

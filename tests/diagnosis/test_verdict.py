@@ -1,0 +1,187 @@
+"""The verdict: its formula, its calibration, and what must not move it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy import optimize, stats
+
+import hettest as ht
+from hettest.diagnosis.ranking import StudentScore
+from hettest.diagnosis.verdict import _log_chi_square_tail
+from hettest.inference.aligned_ranks import median_influence
+
+FORMULA = "y ~ x + z + w + d + g"
+
+
+def verdict(formula, data=None, **options):
+    return ht.diagnose(formula, data, **{"n_resamples": 99} | options).verdict
+
+
+def test_statistic_matches_a_plain_computation(engel):
+    engel = engel.drop_duplicates()
+    x, y = engel.income.to_numpy(), engel.foodexp.to_numpy()
+    n, design = len(y), np.column_stack([np.ones(len(y)), x])
+    dual = optimize.linprog(-y, A_eq=design.T, b_eq=[0, 0], bounds=(-1, 1))
+    resid = y + design @ dual.eqlin.marginals
+    resid[np.abs(resid) < 1e-7] = 0
+    df = StudentScore.matching(resid[resid != 0]).df
+    t = stats.t.ppf((1 + np.arange(1, n + 1) / (n + 1)) / 2, df)
+    by_rank = pd.Series((t**2 / (df + t**2))[np.abs(resid).argsort().argsort()])
+    a = by_rank.groupby(np.abs(resid)).transform("mean").to_numpy()
+    a = a - a.mean()
+    hat, influence = design @ np.linalg.pinv(design), median_influence(resid, a)
+    total = 0
+    for degree, weight in [(1, 0.55), (2, 0.40), (4, 0.05)]:
+        z = np.vander(stats.rankdata(x) / n, degree + 1)[:, :-1]
+        z -= z.mean(axis=0)
+        inside = z.T @ hat @ z
+        covariance = (z.T @ z - inside) * a.var(ddof=1) + inside * influence.var(ddof=1)
+        total += weight / stats.chi2.sf(a @ z @ np.linalg.solve(covariance, a @ z), degree)
+    assert verdict("foodexp ~ income", engel).statistic == pytest.approx(np.log10(total), rel=2e-3)
+
+
+@pytest.mark.parametrize("df", [1, 3, 20])
+def test_score_follows_the_tails(df):
+    errors = stats.t.ppf(np.arange(1, 20_000) / 20_000, df)
+    assert StudentScore.matching(7 * errors).df == pytest.approx(df, rel=0.02)
+
+
+@pytest.mark.parametrize("df", [1, 2, 4, 40])
+def test_log_tail_is_right_and_stays_finite(df):
+    near, far = np.array([0.1, 5, 300]), np.arange(1200.0, 2000)
+    np.testing.assert_allclose(
+        _log_chi_square_tail(near, df), stats.chi2.logsf(near, df), atol=1e-9
+    )
+    np.testing.assert_allclose(np.diff(_log_chi_square_tail(far, df)), -0.5, atol=0.02)
+
+
+@pytest.mark.parametrize(("method", "n"), [("permutation", 40), ("asymptotic", 400)])
+def test_pvalues_are_uniform_under_skewed_errors(method, n):
+    from benchmarks.diagnose_size import least_squares
+
+    def pvalue(s):
+        options = {"method": method, "n_resamples": 39, "rng": s.seed}
+        return {"p": ht.diagnose(least_squares(s), **options).verdict.pvalue}
+
+    process = ht.simulation.location_scale(errors="lognormal")
+    p = ht.simulation.replicate(pvalue, process, n, replications=200, progress=False)["p"]
+    assert abs(p.mean() - 0.5125) < 3 * 0.289 / np.sqrt(200)
+    assert (p <= 0.1).mean() < 0.1 + 3 * 0.3 / np.sqrt(200)
+
+
+@pytest.mark.parametrize("method", ["permutation", "asymptotic"])
+def test_units_and_row_order_change_nothing(frame, method):
+    frame["y"] = frame.m + (1 + 0.3 * frame.x) * frame.e
+    moved = frame.assign(y=frame.y * 1e-9, w=frame.w * 1e9, x=frame.x + 1e6)
+    first, second = (
+        ht.diagnose(FORMULA, data, method=method, n_resamples=99)
+        for data in (frame, moved.sample(frac=1, random_state=1))
+    )
+    assert 0.01 < first.verdict.pvalue == second.verdict.pvalue
+    assert first.verdict.statistic == pytest.approx(second.verdict.statistic, rel=1e-6)
+    pd.testing.assert_frame_equal(first.by_regressor, second.by_regressor, rtol=1e-5)
+    pd.testing.assert_frame_equal(first.curvature, second.curvature, rtol=1e-5)
+    pd.testing.assert_frame_equal(first.influential, second.influential, rtol=1e-5)
+    np.testing.assert_allclose(first.table.pvalue, second.table.pvalue, rtol=1e-5)
+
+
+def test_row_order_changes_nothing_among_tied_regressors(frame):
+    first, second = (
+        ht.diagnose("y ~ g + d", data, n_resamples=39) for data in (frame, frame.sort_values("y"))
+    )
+    assert first.verdict.pvalue == second.verdict.pvalue
+    np.testing.assert_allclose(first.table.pvalue, second.table.pvalue, rtol=1e-6)
+
+
+def test_workers_change_nothing(frame):
+    assert verdict("e ~ x + g", frame, n_resamples=300) == verdict(
+        "e ~ x + g", frame, n_resamples=300, n_jobs=2
+    )
+
+
+def test_a_generator_is_read_once(frame):
+    rng = np.random.default_rng(1)
+    first = ht.diagnose("e ~ x + z", frame, rng=rng, n_resamples=99)
+    rng.random(10)
+    second = ht.diagnose("e ~ x + z", frame, rng=np.random.default_rng(1), n_resamples=99)
+    pd.testing.assert_frame_equal(first.table, second.table)
+
+
+def test_formula_and_statsmodels_agree(frame):
+    ours, theirs = verdict(FORMULA, frame), verdict(smf.ols(FORMULA, frame).fit())
+    assert (ours.statistic, ours.null) == (pytest.approx(theirs.statistic), theirs.null)
+
+
+def test_auto_reads_the_design():
+    rng = np.random.default_rng(0)
+    data = {"x": rng.random(2100), "y": rng.normal(size=2100), "rare": np.arange(2100) < 4}
+    assert verdict("y ~ x", data).method == "asymptotic"
+    assert verdict("y ~ x + rare", data).method == "permutation"
+
+
+def test_a_rough_limit_law_warns(frame):
+    with pytest.warns(ht.HettestWarning, match="limit law is rough"):
+        verdict(FORMULA, frame[:60], method="asymptotic")
+
+
+def test_a_product_of_regressors_is_seen(frame):
+    frame["y"] = np.exp(0.8 * (frame.x - 0.5) * np.sign(frame.z) * 2) * frame.e
+    assert verdict("y ~ x + z", frame).reject(0.01)
+
+
+def test_right_weights_pass_and_wrong_ones_fail(frame):
+    sigma = 1 + 3 * frame.x
+    assert not verdict(smf.wls("y ~ x + z + w", frame, weights=sigma**-2).fit()).reject()
+    wrong = ht.diagnose(smf.wls("e ~ z", frame, weights=sigma**-2).fit(), n_resamples=99)
+    assert wrong.by_regressor.loc["(weights)", "shape"] == "rises"
+
+
+def test_after_fgls_it_finds_what_the_weights_left(frame):
+    frame["y"] = frame.m + np.exp(2 * frame.x) * frame.e
+    fits = [ht.FGLS.from_formula("y ~ x + z + w", frame, scale=s).fit() for s in ("~ x", "~ z")]
+    right, wrong = map(verdict, fits)
+    assert not right.reject()
+    assert wrong.reject(0.01)
+    assert "fitted on z" in wrong.notes[0]
+
+
+def test_time_series_adds_clustering_to_the_verdict():
+    series = ht.simulation.arch([0.6]).draw(500, rng=1)
+    found = ht.diagnose("ret ~ 1", series, time_series=True, n_resamples=99)
+    assert found.verdict.reject(0.01)
+    assert found.by_regressor.loc["(past errors)", "shape"] == "clusters in time"
+    assert list(found.tests) == ["ARCH LM", "McLeod-Li", "QuantileARCH"]
+    assert "QuantileARCH" in found.code
+    assert not verdict("ret ~ 1", series.sample(frac=1, random_state=0), time_series=True).reject()
+
+
+def test_gaps_in_a_series_warn(frame):
+    frame.loc[100, "y"] = np.nan
+    with pytest.warns(ht.HettestWarning, match="gaps"):
+        verdict("y ~ x", frame, time_series=True)
+
+
+@pytest.mark.parametrize(
+    ("formula", "rows", "options", "message"),
+    [
+        ("y ~ 1", 400, {}, "nothing for the spread to depend on"),
+        ("m ~ x + z + w", 400, {}, "fit is perfect"),
+        ("y ~ x + z", 8, {}, "Too few rows"),
+        ("y ~ nope", 400, {}, "nope"),
+        ("y ~ x", 400, {"method": "bootstrap"}, "method"),
+        ("y ~ x", 400, {"time_series": "year"}, "time_series"),
+        ("y ~ x", 400, {"n_resamples": 0}, "n_resamples"),
+        ("y ~ x", 400, {"rng": "seed"}, "rng"),
+    ],
+)
+def test_bad_input_names_its_cause(frame, formula, rows, options, message):
+    with pytest.raises(ht.InputError, match=message):
+        ht.diagnose(formula, frame[:rows], **options)
+
+
+def test_only_least_squares_is_taken(frame):
+    with pytest.raises(ht.InputError, match="least-squares fit, not Logit"):
+        ht.diagnose(smf.logit("d ~ x", frame).fit(disp=False))
+    with pytest.raises(ht.InputError, match="needs its data"):
+        ht.diagnose("y ~ x")
