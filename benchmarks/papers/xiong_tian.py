@@ -20,7 +20,7 @@ EFFICIENCY = """
 BESSEL = {1: (8.19, 9.84, 13.01), 2: (11.20, 12.93, 16.44), 4: (15.62, 17.56, 21.54)}
 
 TAUS, COUNTS, LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9), (10, 100, 500), (0.10, 0.05, 0.01)
-# For each tau a line; on it, for each N, the size and then the power at the three levels, per mille.
+# A line for each tau. On it, for each N: size, then power, at the three levels, per mille.
 REJECTIONS = {
     (3, 200): """
         294 266 248 950 940 902   106 68 25 1000 998 1000   58 44 8 1000 1000 1000
@@ -105,7 +105,9 @@ def rejection_tables(replications: int) -> None:
 
 def _estimates(count: int, sample: sim.Sample) -> dict[str, float]:
     model = ht.DQR(sample.endog, sample.exog[:, 1])
-    scale = model.fit(n_quantiles=count, grid="random", rng=sample.seed).fit_scale()
+    scale = model.fit(
+        n_quantiles=count, grid="random", cov_type="linear-scale", rng=sample.seed
+    ).fit_scale()
     return {"beta": scale.coef[0], "gamma": scale.scale_coef[0]}
 
 

@@ -44,15 +44,19 @@ def first_forbidden(codes: Iterable[str], data_names: Collection[str]) -> str | 
     """The first piece of the expressions that is neither arithmetic, data nor a listed call."""
     functions = {*_PATSY, *_BUILTINS, *SHORTHANDS}
     for code in codes:
-        for node in ast.walk(ast.parse(code, mode="eval")):
+        nodes = list(ast.walk(ast.parse(code, mode="eval")))
+        called = [node.func for node in nodes if isinstance(node, ast.Call)]
+        for node in nodes:
             match node:
+                case ast.Name(id="Q"):  # It looks up any name at all, so its argument must show.
+                    allowed = node in called
                 case ast.Attribute(value=ast.Name(id="np"), attr=name):
                     allowed = name in _NUMPY
                 case ast.Attribute(attr=name):
                     allowed = name in _METHODS
                 case ast.Name(id=name):
                     allowed = name == "np" or name in functions or name in data_names
-                case ast.Call(func=ast.Name(id="Q"), args=args):  # Q looks up any name at all.
+                case ast.Call(func=ast.Name(id="Q"), args=args):
                     allowed = len(args) == 1 and getattr(args[0], "value", None) in data_names
                 case ast.Call(func=function):
                     allowed = isinstance(function, ast.Name | ast.Attribute)

@@ -84,7 +84,7 @@ def build_parser() -> ArgumentParser:
 
 def keywords(arguments: Namespace, stage: flags.Stage) -> dict[str, Any]:
     """The flags that were given for one call of the library."""
-    given = (name.partition(".") + (value,) for name, value in vars(arguments).items())
+    given = ((*name.partition("."), value) for name, value in vars(arguments).items())
     return {keyword: value for found, _, keyword, value in given if found == stage and keyword}
 
 

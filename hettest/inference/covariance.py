@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from hettest._data.linalg import independent_columns, inverse_gram
 from hettest._data.model_data import ModelData
@@ -51,15 +52,21 @@ def cluster_covariance(errors: np.ndarray, codes: np.ndarray) -> tuple[np.ndarra
 
 
 def bootstrap_covariance(
-    solver: QuantileSolver, y: np.ndarray, taus: np.ndarray, shares: np.ndarray, draws: Resampler
+    solver: QuantileSolver,
+    y: np.ndarray,
+    taus: np.ndarray,
+    shares: np.ndarray,
+    draws: Resampler,
+    spread: np.ndarray | float = 1.0,
 ) -> np.ndarray:
-    """The covariance of sum(shares * b(taus)), from fits with exponential weights on the rows.
+    """The covariance of sum(shares * b(taus)), from fits with random weights on the rows.
 
-    Unlike rows drawn with replacement, such weights (Jin, Ying and Wei 2001) never lose a rare
-    dummy.
+    The weights are exponential (Jin, Ying and Wei 2001), or Weibull with mean 1 and about the
+    standard deviation `spread`. Unlike rows drawn with replacement, they never lose a rare dummy.
     """
     cells = len(y) * (10 + len(taus) / 4)
-    estimates = draws.run(_weighted_fits, solver, y, taus, shares, cells=cells, label="Bootstrap")
+    shared = (solver, y, taus, shares, spread**0.87)
+    estimates = draws.run(_weighted_fits, *shared, cells=cells, label="Bootstrap")
     return np.atleast_2d(np.cov(estimates, rowvar=False))
 
 
@@ -70,5 +77,7 @@ def _weighted_fits(
     y: np.ndarray,
     taus: np.ndarray,
     shares: np.ndarray,
+    power: np.ndarray | float,
 ) -> np.ndarray:
-    return shares @ solver.paths(y, taus, rng.standard_exponential((count, len(y))))
+    weights = rng.standard_exponential((count, len(y))) ** power / special.gamma(1 + power)
+    return shares @ solver.paths(y, taus, weights)

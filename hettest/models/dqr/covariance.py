@@ -11,13 +11,17 @@ from functools import cached_property
 import numpy as np
 
 from hettest._data.linalg import inverse_gram
-from hettest.inference.covariance import cluster_covariance
+from hettest._solvers.quantile import QuantileSolver
+from hettest.inference.covariance import bootstrap_covariance, cluster_covariance
 from hettest.inference.laws import NORMAL
+from hettest.inference.resampling import Resampler
 from hettest.inference.sparsity import bridge_variance
 from hettest.models.dqr.estimator import QuantilePath, path_sparsity, scale_direction
 
 # A row's fitted scale counts as at least this share of the mean row's.
 SCALE_FLOOR = 0.1
+PERTURBED_CELLS = 10_000
+_PERTURBATIONS, _PERTURBED_TAUS = 400, 21
 _ROWS_PER_CHUNK = 2048
 
 
@@ -49,6 +53,22 @@ class PathErrors:
         rows = self.x @ inverse_gram(self.x, 1 / np.maximum(self.relative_scale, SCALE_FLOOR / 10))
         return self._omega_squared() * rows.T @ rows
 
+    def robust(self) -> np.ndarray:
+        """The covariance for any scale.
+
+        Under a strongly curved scale, a kernel needs thousands of rows to get H right. With fewer,
+        the fits are perturbed instead: by random weights that are the same in every call, and
+        that spread more on a row of high leverage, as in HC3.
+        """
+        if self.x.size > PERTURBED_CELLS:
+            return self.sandwich(self.path.shares)[0]
+        blocks = _blocks(self.path.taus, _PERTURBED_TAUS)
+        taus = np.array([self.path.taus[block].mean() for block in blocks])
+        shares = np.array([self.path.shares[block].sum() for block in blocks])
+        spread = _inflation(np.linalg.qr(self.x)[0])
+        draws = Resampler(_PERTURBATIONS, progress=False)
+        return bootstrap_covariance(QuantileSolver(self.x), self.y, taus, shares, draws, spread)
+
     def sandwich(
         self, shares: np.ndarray, codes: np.ndarray | None = None
     ) -> tuple[np.ndarray, int, list[str]]:
@@ -75,18 +95,16 @@ class PathErrors:
         anchored = total @ total > n / 4
         scale = _guide(self.relative_scale, p) if anchored else np.ones(n)
         errors = np.zeros((n, p))
-        for block in _blocks(self.path.taus, n, p):
-            resid = self.y - self.x @ self.path.coefs[block[len(block) // 2]]
-            density = _row_density(resid / scale, p) / scale
+        for block in _blocks(self.path.taus, int(np.clip(1.5 * np.cbrt(n / p), 1, 12))):
+            middle = block[len(block) // 2]
+            resid = self.y - self.x @ self.path.coefs[middle]
+            density = _row_density(resid / scale, self.path.taus[middle], p) / scale
             inverse = np.linalg.inv(basis.T @ (density[:, None] * basis))
             weights = shares[block]
             if anchored:
                 weights = weights * self.sparsity[block] * n / (total @ inverse @ total)
             errors += self._signs(block, weights)[:, None] * (basis @ inverse)
-        # A row pulls the fit towards itself, as in HC3 (MacKinnon and White 1985).
-        leverage = np.einsum("ij,ij->i", basis, basis)
-        errors /= np.maximum(1 - leverage, 0.25)[:, None]
-        return errors @ np.linalg.inv(triangle).T
+        return (_inflation(basis)[:, None] * errors) @ np.linalg.inv(triangle).T
 
     def _signs(self, block: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """sum_k weights_k (tau_k - 1(y < fit_k)) for each row. A row on a fit counts half."""
@@ -101,6 +119,11 @@ class PathErrors:
         return sums / 2 + (self.path.taus[block] - 0.5) @ weights
 
 
+def _inflation(basis: np.ndarray) -> np.ndarray:
+    """1 / (1 - leverage): a row pulls the fit towards itself (MacKinnon and White 1985)."""
+    return 1 / np.maximum(1 - np.einsum("ij,ij->i", basis, basis), 0.5)
+
+
 def _guide(scale: np.ndarray, p: int) -> np.ndarray:
     """Each row's relative kernel width. Any will do in the limit, so a noisy slope is shrunk."""
     evidence = len(scale) * scale.var()
@@ -108,23 +131,22 @@ def _guide(scale: np.ndarray, p: int) -> np.ndarray:
     return np.maximum(1 + kept * (scale - 1), SCALE_FLOOR)
 
 
-def _blocks(taus: np.ndarray, n: int, p: int) -> list[np.ndarray]:
-    """The positions of `taus`, in blocks of equal width in normal scores."""
-    count = int(np.clip(1.5 * np.cbrt(n / p), 1, 12))
-    edges = np.linspace(-3, 3, count + 1)[1:-1]
+def _blocks(taus: np.ndarray, count: int) -> list[np.ndarray]:
+    """The positions of `taus`, in up to `count` blocks of equal width in normal scores."""
+    edges = np.linspace(-3.3, 3.3, count + 1)[1:-1]
     blocks = np.split(np.arange(len(taus)), np.searchsorted(NORMAL.ppf(taus), edges))
     return [block for block in blocks if block.size]
 
 
-def _row_density(resid: np.ndarray, p: int) -> np.ndarray:
-    """Kernel weights on the rows nearest to a fit, plus a little on all, for the rare dummies."""
+def _row_density(resid: np.ndarray, tau: float, p: int) -> np.ndarray:
+    """Kernel weights on the rows nearest to a fit. In a tail the window narrows."""
     n = len(resid)
-    near = int(min(n - 1, max(10 * p, n ** (2 / 3))))
+    near = int(min(n - 1, max(10 * p, min(n ** (2 / 3), n * min(tau, 1 - tau) / 2))))
     distance = np.abs(resid)
     tied = distance <= 1e-9 * np.partition(distance, n - 1 - n // 20)[n - 1 - n // 20]
-    width = max(np.partition(distance, near)[near], distance[~tied].min(initial=np.inf))
+    width = 0.7 * max(np.partition(distance, near)[near], distance[~tied].min(initial=np.inf))
     if not np.isfinite(width):
         return np.ones(n)
     density = NORMAL.pdf(resid / width) / width
-    share = min(2 * p / near, 0.5)
-    return (1 - share) * density + share * density.mean()
+    density[tied] /= 2  # The fit passes through these rows by construction.
+    return np.maximum(density, 1e-6 * density.max())

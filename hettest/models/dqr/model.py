@@ -111,9 +111,10 @@ class DQR(Model):
                 notes.append(doubt(f"cov_type='linear-scale' is in doubt. {message}"))
         elif cov_type == "bootstrap":
             cov = bootstrap_covariance(solver, y, even.taus, even.shares, draws)
+        elif codes is None:
+            cov = errors.robust()
         else:
-            sorted_codes = None if codes is None else codes[order]
-            cov, df_resid, cluster_notes = errors.sandwich(even.shares, sorted_codes)
+            cov, df_resid, cluster_notes = errors.sandwich(even.shares, codes[order])
             notes += cluster_notes
         if grid == "random":  # The draw of the taus is a second source of error.
             cov = cov + path.spread / (count - 1)

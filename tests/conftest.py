@@ -1,0 +1,49 @@
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+import hettest as ht
+
+os.environ["MPLBACKEND"] = "agg"
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def engel():
+    return ht.datasets.load("engel")
+
+
+@pytest.fixture
+def survey():
+    """61 rows with a number, a count, a label and a flag. The spread grows with x."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(1, 3, 61)
+    return pd.DataFrame(
+        {
+            "y": 1 + 2 * x + x * rng.normal(size=61),
+            "x": x,
+            "k": rng.integers(1, 4, 61),
+            "g": rng.choice(list("abc"), 61),
+            "flag": rng.random(61) < 0.5,
+        }
+    )
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import sys
+
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

@@ -1,0 +1,123 @@
+import warnings
+
+import numpy as np
+import pytest
+from scipy import stats
+from statsmodels.iolib.summary2 import summary_col
+
+import hettest as ht
+from tests.reference import cases, frame
+
+
+@pytest.mark.parametrize("cov_type", ["iid", "nid", "ker"])
+@pytest.mark.parametrize("case", cases("qr"), ids=lambda case: case["id"])
+def test_matches_r(case, cov_type):
+    model = ht.QuantReg.from_formula(case["formula"], frame(case["data"]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ht.HettestWarning)
+        results = model.fit(case["tau"], cov_type=cov_type)
+    assert results.objective == pytest.approx(case["objective"], rel=1e-8, abs=0)
+    assert results.unique == case["unique"]
+    assert any("not unique" in note for note in results.notes) != case["unique"]
+    if case["unique"]:
+        assert results.params.to_dict() == pytest.approx(case["params"], rel=1e-6, abs=0)
+    if expected := case[f"bse_{cov_type}"]:
+        assert results.bse.to_dict() == pytest.approx(expected, rel=1e-5, abs=0)
+    assert (results.bse > 0).all()
+
+
+def test_the_dual_certifies_the_fit_in_the_users_row_order(engel):
+    results = ht.QuantReg.from_formula("foodexp ~ income", engel[::-1]).fit(0.3)
+    x, dual = results.model.exog, results.dual
+    np.testing.assert_allclose(x.T @ dual, 0.7 * x.sum(axis=0))
+    assert set(dual[results.resid > 1e-6]) == {1}
+    assert set(dual[results.resid < -1e-6]) == {0}
+
+
+def test_bootstrap_errors_are_near_the_known_ones():
+    y = np.random.default_rng(0).normal(size=4001)
+    results = ht.QuantReg(y, np.ones(4001)).fit(cov_type="bootstrap", n_resamples=199)
+    assert results.bse["const"] == pytest.approx(np.sqrt(np.pi / 2 / 4001), rel=0.25)
+
+
+def test_clusters_see_through_repeated_rows():
+    rng = np.random.default_rng(0)
+    x, y = np.column_stack([np.ones(801), rng.normal(size=801)]), rng.normal(size=801)
+    once = ht.QuantReg(y, x).fit(cov_type="ker")
+    rows = np.repeat(np.arange(801), 5)
+    repeated = ht.QuantReg(y[rows], x[rows]).fit(cov_type="cluster", groups=rows)
+    np.testing.assert_allclose(repeated.bse, once.bse, rtol=0.15)
+    assert repeated.df_resid == 800
+
+
+def test_contrasts_and_summary_col(engel):
+    results = ht.QuantReg.from_formula("foodexp ~ income", engel).fit()
+    ratio = (results.params["income"] - 0.5) / results.bse["income"]
+    pvalue = 2 * stats.t(233).sf(ratio)
+    assert float(np.squeeze(results.t_test("income = 0.5").pvalue)) == pytest.approx(pvalue)
+    assert results.wald_test(([[0, 1]], [0.5])).pvalue == pytest.approx(pvalue)
+    assert results.wald_test("income = 0.5", use_f=False).statistic == pytest.approx(ratio**2)
+    assert "0.5602" in str(summary_col([results], stars=True))
+    with pytest.raises(ht.InputError, match="The coefficients are Intercept, income"):
+        results.t_test("incme = 0")
+
+
+def test_its_test_is_machado_and_santos_silvas(engel):
+    test = ht.QuantReg.from_formula("foodexp ~ income", engel).fit().test_heteroskedasticity()
+    assert (test.statistic, test.df) == (pytest.approx(151.910173961463), 2)
+
+
+def test_ties_fall_back_to_the_kernel_and_say_so():
+    rng = np.random.default_rng(0)
+    x, y = np.column_stack([np.ones(200), rng.random(200)]), rng.poisson(0.2, 200)
+    with pytest.warns(ht.HettestWarning, match="'ker' was used"):
+        assert ht.QuantReg(y, x).fit().cov_type == "ker"
+
+
+def test_weights_are_repeated_rows(survey):
+    x = np.column_stack([np.ones(61), survey.x])
+    counts = survey.k.to_numpy() - 1
+    rows = np.repeat(np.arange(61), counts)
+    np.testing.assert_allclose(
+        ht.regression_quantiles(survey.y, x, [0.7, 0.2], weights=counts),
+        ht.regression_quantiles(survey.y.to_numpy()[rows], x[rows], [0.7, 0.2]),
+    )
+
+
+def test_the_process_holds_every_fit(survey):
+    x = np.column_stack([np.ones(61), survey.x])
+    process = ht.quantile_process(survey.y, x)
+    taus = [0.011, 0.31, 0.977]
+    np.testing.assert_allclose(process.loc[taus], ht.regression_quantiles(survey.y, x, taus))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"tau": 0}, "tau must lie"),
+        ({"tau": 90}, "write 0.9"),
+        ({"tau": np.nan}, "tau must be"),
+        ({"cov_type": "kernel"}, "Did you mean 'ker'"),
+        ({"cov_type": "cluster"}, "needs groups"),
+        ({"groups": "g"}, "needs cov_type='cluster'"),
+        ({"cov_type": "cluster", "groups": np.ones(61)}, "one cluster"),
+    ],
+)
+def test_bad_options(survey, options, message):
+    with pytest.raises(ht.InputError, match=message):
+        ht.QuantReg.from_formula("y ~ x", survey).fit(**options)
+
+
+@pytest.mark.parametrize(
+    ("x", "taus", "weights", "message"),
+    [
+        (np.ones((5, 2)), 0.5, None, "collinear"),
+        (np.ones(5), [0.5, 1], None, "taus must lie"),
+        (np.ones(5), [], None, "taus must be"),
+        (np.ones(5), 0.5, -np.ones(5), "negative"),
+        (np.ones(5), 0.5, np.zeros(5), "0 rows"),
+    ],
+)
+def test_the_engines_door(x, taus, weights, message):
+    with pytest.raises(ht.InputError, match=message):
+        ht.regression_quantiles(np.arange(5), x, taus, weights=weights)
