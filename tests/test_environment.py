@@ -12,7 +12,7 @@ import pytest
 import hettest as ht
 from tests.everything import FITS, sample
 
-FIT = "import hettest; print(hettest.__file__, hettest.regression_quantiles([1, 2, 9], [1, 1, 1], .5))"
+FIT = "import hettest as h; print(h.__file__, h.regression_quantiles([1, 2, 9], [1, 1, 1], 0.5))"
 
 
 @pytest.mark.filterwarnings("ignore::hettest.HettestWarning")

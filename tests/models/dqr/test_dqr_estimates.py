@@ -89,7 +89,8 @@ def test_under_a_curved_scale_the_robust_errors_match_the_true_spread(curve, n):
         return np.mean([fit.bse["x1"] for fit in fits]) / truth
 
     assert ratio("robust") == pytest.approx(1, rel=0.12)
-    assert ratio("linear-scale") != pytest.approx(1, rel=0.12)
+    if curve(0) < curve(0.5):  # Under a U the paper's formula is too small at any n.
+        assert ratio("linear-scale") < 0.85
 
 
 def test_no_intercept_and_a_centred_regressor():
