@@ -180,6 +180,21 @@ def as_least_squares(fit: Any, data: Any = None) -> LeastSquaresFit:
     return replace(fit, data=replace(fit.data, source=as_frame(data).copy(deep=False)))
 
 
+def own_residuals(fit: Any) -> Any:
+    """A statsmodels fit's residuals, if it is so plain that solving it again would add nothing.
+
+    Otherwise None: it has weights or dropped rows, or is ill-conditioned or nearly perfect.
+    """
+    if not _is_statsmodels(getattr(fit, "model", None), "OLS"):
+        return None
+    model = _least_squares_model(fit)
+    if len(getattr(model.data, "missing_row_idx", ())) or fit.df_resid < 2:
+        return None
+    spectrum, size = fit.eigenvals, np.abs(model.endog).max()
+    accurate = spectrum[-1] > 1e-10 * spectrum[0] and np.asarray(fit.resid).std() > 1e-3 * size > 0
+    return fit.resid if accurate else None
+
+
 def zero_rows(fit: LeastSquaresFit) -> np.ndarray:
     """Whether each residual is zero but for rounding."""
     size = np.abs(fit.resid)

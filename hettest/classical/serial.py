@@ -11,7 +11,7 @@ import pandas as pd
 from hettest._data import volatility
 from hettest._data.checks import check_count
 from hettest._data.frames import check_finite, from_polars, numeric_table
-from hettest._data.least_squares import LeastSquaresFit, as_least_squares
+from hettest._data.least_squares import LeastSquaresFit, as_least_squares, own_residuals
 from hettest._data.projection import Projection
 from hettest._limits import limits
 from hettest._parallel import Progress
@@ -61,7 +61,7 @@ def arch_lm(
     """
     calibration = Calibration(method, Resampler(n_resamples, rng, n_jobs, progress))
     shape, lags = Form.of(form), check_count("lags", lags)
-    series = _Series.of(fit, data)
+    series = _Series.of(fit, data, method)
     series.check_lags(lags)
     time = series.time
     rows = lags + np.flatnonzero(time[lags:] - time[:-lags] == lags)
@@ -123,7 +123,7 @@ def mcleod_li(
     HypothesisTest
     """
     calibration = Calibration(method, Resampler(n_resamples, rng, n_jobs, progress))
-    series = _Series.of(fit, data)
+    series = _Series.of(fit, data, method)
     lags = series.check_lags(lags)
     n, present = len(series.time), np.zeros(series.time[-1] + 1)
     present[series.time] = 1
@@ -205,14 +205,14 @@ def li_mak(
         if order:
             raise InputError("arch_order is for a series: a fitted model knows its own order.")
         resid, gradient = volatility.standardised(fit)
-        series = _Series.of(resid, None)
+        series = _Series.of(resid, None, method)
         lags = series.check_lags(lags)
         model = Projection(gradient)
         df = _unexplained_lags(model, lags, series.resid)[0].rank - 1
         statistic = partial(_corrected_portmanteau, model, lags)
         subject = f"after {fit.model.volatility.name}"
     else:
-        series = _Series.of(fit, data)
+        series = _Series.of(fit, data, method)
         lags = series.check_lags(lags)
         df = lags - order
         weights = len(series.time) * (np.arange(lags) >= order)
@@ -257,8 +257,9 @@ class _Series:
     notes: tuple[str, ...]
 
     @classmethod
-    def of(cls, given: Any, data: Any) -> "_Series":
-        given, fit = from_polars(given), None
+    def of(cls, given: Any, data: Any, method: str) -> "_Series":
+        ready = own_residuals(given) if method == "asymptotic" else None
+        given, fit = from_polars(given) if ready is None else ready, None
         if isinstance(given, np.ndarray | pd.Series | pd.DataFrame | list | tuple):
             resid, time, index = _complete_values(given)
         else:

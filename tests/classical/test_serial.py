@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,6 +35,18 @@ def test_no_lag_reaches_across_a_gap():
     with pytest.warns(ht.HettestWarning, match="gap"):
         result = ht.arch_lm("ret ~ 1", 2, data={"ret": gappy})
     assert (result.nobs, result.rsquared) == (295, pytest.approx(expected.rsquared))
+
+
+def test_a_statsmodels_fit_is_solved_again_when_its_own_residuals_are_doubtful():
+    t = np.arange(300.0)
+    expected = ht.arch_lm("ret ~ t", data={"ret": RETURNS, "t": t}).statistic
+    for trend in (t, t * 1e15):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # statsmodels takes the second for rank-deficient.
+            fit = OLS(RETURNS, np.column_stack([np.ones(300), trend])).fit()
+        assert ht.arch_lm(fit).statistic == pytest.approx(expected)
+    with pytest.raises(ht.InputError, match="perfect"):
+        ht.arch_lm(OLS(3 * t, t).fit())
 
 
 def test_unsorted_dates_warn():
