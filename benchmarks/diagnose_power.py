@@ -1,4 +1,4 @@
-"""The verdict's power beside Breusch-Pagan's and White's: on the bench, and with five regressors."""
+"""The verdict's power beside Breusch-Pagan's and White's, with one regressor and with five."""
 
 import pandas as pd
 

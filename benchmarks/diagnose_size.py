@@ -1,7 +1,6 @@
 """How often the verdict rejects a true null: on the bench, and on data that are hard for it."""
 
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
@@ -15,6 +14,7 @@ from hettest._data.model_data import from_arrays
 
 Columns = dict[str, np.ndarray]
 REGRESSORS = {"uniform": 1, "five": 5}
+REPLICATIONS = {30: 2000, 60: 2000, 200: 2000, 5000: 500}
 
 
 def least_squares(s: sim.Sample) -> LeastSquaresFit:
@@ -26,12 +26,12 @@ def verdict(s: sim.Sample) -> ht.HypothesisTest:
     return ht.diagnose(least_squares(s), n_resamples=99, rng=s.seed).verdict
 
 
-def bench_size() -> pd.DataFrame:
-    parts = []
-    for n, replications in ((30, 2000), (60, 2000), (200, 2000), (5000, 500)):
-        nulls = [process for design in REGRESSORS for process in sim.bench(design, null=True)]
-        parts.append(sim.rejection_rates(verdict, nulls, n, replications=replications))
-        print(parts[-1][["process", "n", "rate", "failed"]], file=sys.stderr, flush=True)
+def bench_rates(n: int) -> pd.DataFrame:
+    nulls = [process for design in REGRESSORS for process in sim.bench(design, null=True)]
+    return sim.rejection_rates(verdict, nulls, n, replications=REPLICATIONS[n])
+
+
+def bench_size(parts: Iterable[pd.DataFrame]) -> pd.DataFrame:
     table = pd.concat(parts).assign(regressors=lambda t: t["design"].map(REGRESSORS))
     index = ["regressors", "n", "replications"]
     return table.pivot_table("rate", index, "errors", sort=False).sort_index()
@@ -89,14 +89,12 @@ def hard_size() -> pd.DataFrame:
     parts = [
         sim.rejection_rates(test, process, n, replications=replications)
         for test, process in cases
-        for n, replications in ((100, 1000), (2500, 500))
+        for n, replications in ((100, 600), (2100, 400))
     ]
     table = pd.concat(parts).rename(columns={"process": "data"})
     return table.pivot_table("rate", "data", "n", sort=False).add_prefix("n = ")
 
 
 if __name__ == "__main__":
-    if "bench" in (chosen := sys.argv[1:] or ["bench", "hard"]):
-        report("diagnose_size", bench_size(), digits=4)
-    if "hard" in chosen:
-        report("diagnose_size_hard", hard_size())
+    report("diagnose_size", bench_size(map(bench_rates, REPLICATIONS)), digits=4)
+    report("diagnose_size_hard", hard_size())

@@ -63,10 +63,11 @@ class Advice:
 
     def section(self, rejected: bool) -> Text:
         """A sentence for each line of code, in the same order."""
-        options = [self._new_mean(rejected), self._arch(), self._robust(rejected)]
-        steps = [step for step in (*options, self._weighted() if rejected else None) if step]
+        options = [self._new_mean(rejected), self._robust(rejected)]
+        options += [self._weighted(), self._arch()] if rejected else []
+        steps = [step for step in options if step]
         if not steps:
-            return Text("What next?", ("The model has no coefficients, so none needs mending.",))
+            return Text("What next?", ("The model has no coefficients to mend.",))
         sentences = [sentence for sentence, _ in steps]
         if len(steps) > 1:
             sentences = [f"({k}) {sentence}" for k, sentence in enumerate(sentences, start=1)]

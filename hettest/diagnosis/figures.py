@@ -114,9 +114,12 @@ def _group_bands(
     ax.use_sticky_edges = False
     x = fit.data.x.slopes
     names = [name for name, owner in zip(x.names, x.terms, strict=True) if owner == term.name]
-    labels = [_group_label(names, row, term.categorical) for row in term.values[first]]
-    if len(first) <= _MOST_GROUPS_NAMED:
-        ax.set_xticks(range(len(first)), [plot_label(label) for label in labels])
+    levels = term.values[first]
+    if len(first) <= _MOST_GROUPS_NAMED and (np.isin(levels, (0, 1)).all() or not term.categorical):
+        labels = [plot_label(_group_label(names, row, term.categorical)) for row in levels]
+        ax.set_xticks(range(len(first)), labels)
+    else:
+        ax.set_xticks([])
 
 
 def _group_label(names: list[str], row: np.ndarray, categorical: bool) -> str:
