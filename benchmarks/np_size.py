@@ -99,8 +99,8 @@ def variants() -> None:
         return {"local bootstrap": local, "degree 1": linear}
 
     processes = [LINE, paper("S2"), SINE, SCHOOLING, paper("P2")]
-    report("np_variants", table(tests, processes, 200, 400))
-    report("np_local_bootstrap", table(dear_tests, processes, 200, 200))
+    report("np_variants", table(tests, processes, 200, 300))
+    report("np_local_bootstrap", table(dear_tests, processes[:2] + processes[3:], 200, 150))
 
 
 def large() -> None:
@@ -156,7 +156,7 @@ def coverage() -> None:
             (0.146369, 0.046748),
         ),
     ]
-    truths = {case.name: truth for case, truth in cases}
+    truths = {case.name: np.array(truth) for case, truth in cases}
 
     def covered(s: Any) -> dict[str, float]:
         ends, truth = model(s).fit((0.1, 0.25)).conf_int(), truths[s.process.name]

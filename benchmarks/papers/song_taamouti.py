@@ -82,6 +82,7 @@ def gamma_and_draw(draw: Any, sample: Any) -> dict[str, float]:
     null = bootstrap.Null(
         smoother=smoother,
         y=y,
+        tamed=y,
         errors=smoother.residuals(y[None])[0],
         order=order,
         unit=0.0,
@@ -102,7 +103,7 @@ def warp_speed_rate(observed: np.ndarray, draws: np.ndarray) -> tuple[float, flo
     return float(rates[0]), float(rates[1:].std())
 
 
-def main(replications: int = 300) -> None:
+def main(replications: int = 200) -> None:
     """Write the three tables, and a count of the cells that differ."""
     frames = {}
     for table, (errors, draw, text) in TABLES.items():
@@ -136,5 +137,5 @@ def main(replications: int = 300) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("replications", nargs="?", type=int, default=300)
+    parser.add_argument("replications", nargs="?", type=int, default=200)
     main(parser.parse_args().replications)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,17 +18,26 @@ Statistic = Callable[[Smoother, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 class Null:
     """A sample in canonical order, and the statistic to take of it and of its resamples.
 
-    If `unit` is not 0, `y` has been jittered from multiples of it.
+    If `unit` is not 0, `y` has been jittered from multiples of it. `tamed` is the response whose
+    mean the resamples get: `y`, with any gross outliers clipped.
     """
 
     smoother: Smoother
     y: np.ndarray
+    tamed: np.ndarray
     errors: np.ndarray
     order: np.ndarray
     unit: float
     box: np.ndarray
     taus: np.ndarray
     statistic: Statistic
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """The mean of the resamples at each row."""
+        if self.tamed is self.y:
+            return self.y - self.errors
+        return self.smoother.means(self.tamed[None])[0]
 
     def observed(self) -> np.ndarray:
         """The data's statistic at each tau."""
@@ -38,7 +48,8 @@ class Null:
         self, rng: np.random.Generator, count: int, smoother: Smoother, mean: np.ndarray
     ) -> np.ndarray:
         """The statistics of `count` responses: `mean` plus errors that do not depend on x."""
-        pool = self.errors - self.errors.mean()
+        pool = self.y - self.mean
+        pool -= pool.mean()
         if self.unit:  # Rounding and jittering each add unit^2 / 12, and are about to do so again.
             pool *= np.sqrt(max(1 - self.unit**2 / 6 / pool.var(), 0.0))
         ys = mean + rng.choice(pool, size=(count, len(pool)))
@@ -50,7 +61,7 @@ class Null:
 
 def fixed_regressors(rng: np.random.Generator, count: int, null: Null) -> np.ndarray:
     """The bootstrap of Song and Taamouti (2020, section 4), which keeps x."""
-    return null.replicate(rng, count, null.smoother, null.y - null.errors)
+    return null.replicate(rng, count, null.smoother, null.mean)
 
 
 def local_regressors(rng: np.random.Generator, count: int, null: Null) -> np.ndarray:
@@ -62,7 +73,7 @@ def local_regressors(rng: np.random.Generator, count: int, null: Null) -> np.nda
         new = replace(
             old, x=x, bandwidth=ratio * old.bandwidth, mean_bandwidth=ratio * old.mean_bandwidth
         )
-        results.append(null.replicate(rng, 1, new, old.means(null.y[None], at=x)))
+        results.append(null.replicate(rng, 1, new, old.means(null.tamed[None], at=x)))
     return np.concatenate(results)
 
 

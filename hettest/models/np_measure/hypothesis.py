@@ -13,7 +13,7 @@ from hettest.inference.density import robust_spread
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.laws import NORMAL, Law
 from hettest.inference.resampling import Resampler, generator, upper_pvalue
-from hettest.models.np_measure import bootstrap, rounding, statistics
+from hettest.models.np_measure import bootstrap, outliers, rounding, statistics
 from hettest.models.np_measure.bootstrap import Null
 from hettest.models.np_measure.estimate import mean_doubts, tau_doubts
 from hettest.models.np_measure.smoother import Smoother
@@ -25,7 +25,7 @@ METHODS = ("auto", "bootstrap", "local-bootstrap", "asymptotic")
 
 _CHEAP = 2e10  # operations: up to here "auto" resamples even where the limit law would do
 _MANY_WEIGHTS = 4e6  # From here on the workers share each batch of draws, by tiles.
-_SMALL_SAMPLE = 5_000  # Below this the limit law needs a mean that is nearly straight.
+_SMALL_SAMPLE = 5_000  # Below this "auto" never takes the limit law.
 
 
 def zero_measure_test(
@@ -46,11 +46,14 @@ def zero_measure_test(
     check_choice("statistic", statistic, STATISTICS)
     check_choice("method", method, METHODS)
     if method == "auto":
-        method = _automatic_method(smoother, box, len(taus), statistic, draws.n_resamples)
+        costly = smoother.operations(len(taus), draws.n_resamples) > _CHEAP
+        by_law = costly and _limit_law_holds(smoother, y, errors, box, statistic)
+        method = "asymptotic" if by_law else "bootstrap"
     _check_job(smoother, box, len(taus), statistic, method, draws.n_resamples)
     notes = [
         *tau_doubts(taus, int(within(smoother.x, box).sum())),
         *mean_doubts(smoother),
+        *outliers.outlier_doubts(smoother, errors),
         *rounding.tie_doubts(y, unit, float(robust_spread(errors))),
     ]
     y = y - np.sort(y)[len(y) // 2]  # A rounded response is now a multiple of its unit.
@@ -62,6 +65,7 @@ def zero_measure_test(
     null = Null(
         smoother=smoother,
         y=y,
+        tamed=y if method == "asymptotic" else outliers.tamed_response(smoother, y, errors),
         errors=errors,
         order=order,
         unit=unit,
@@ -99,14 +103,13 @@ def zero_measure_test(
     )
 
 
-def _automatic_method(
-    smoother: Smoother, box: np.ndarray, n_taus: int, statistic: str, n_resamples: int
-) -> str:
-    n, d = smoother.x.shape
-    has_law = statistic == "leave-in" and smoother.degree == 0 and not np.isfinite(box).any()
-    valid = has_law and d == 1 and n >= _SMALL_SAMPLE
-    costly = smoother.operations(n_taus, n_resamples) > _CHEAP
-    return "asymptotic" if valid and costly else "bootstrap"
+def _limit_law_holds(
+    smoother: Smoother, y: np.ndarray, errors: np.ndarray, box: np.ndarray, statistic: str
+) -> bool:
+    (n, d), plain = smoother.x.shape, smoother.degree == 0 and not np.isfinite(box).any()
+    if statistic != "leave-in" or not plain or d > 1 or n < _SMALL_SAMPLE:
+        return False
+    return not (_is_curved(smoother, y) or outliers.dominant_share(smoother, errors))
 
 
 def _check_job(
@@ -134,26 +137,27 @@ def _local_operations(smoother: Smoother, n_taus: int) -> int:
 
 def _limit(null: Null, statistic: str, notes: list[str]) -> tuple[np.ndarray, Law]:
     """The statistic at each tau and its limit law. Doubts about the law join `notes`."""
-    smoother, (n, d) = null.smoother, null.smoother.x.shape
+    smoother = null.smoother
     if statistic == "gamma":
         message = "The paper's Gamma lies far below its normal limit, so this test seldom rejects."
         notes.append(doubt(f"{message} Use method='bootstrap'."))
         return null.observed(), NORMAL
-    if d > 1:
+    if smoother.x.shape[1] > 1:
         message = "With several regressors the limit law rejects too many true nulls."
         notes.append(doubt(f"{message} Use method='bootstrap'."))
-    elif n < _SMALL_SAMPLE and smoother.mean == "local" and _is_curved(null):
+    elif _is_curved(smoother, null.y):
         message = "With a curved mean the limit law rejects too many true nulls."
         notes.append(doubt(f"{message} Use method='bootstrap'."))
     law = statistics.saving_law(smoother)
     return statistics.scaled_saving(smoother, null.errors, null.taus), law
 
 
-def _is_curved(null: Null) -> bool:
+def _is_curved(smoother: Smoother, y: np.ndarray) -> bool:
     """Whether a straight line leaves a fifth more squared error than the local mean does."""
-    x, y = (v - v.mean() for v in (null.smoother.x[:, 0], null.y))
-    x /= np.abs(x).max()
-    return np.sum((y - x * (x @ y) / (x @ x)) ** 2) > 1.2 * null.smoother.prediction_error(y)
+    if smoother.mean == "constant":
+        return False
+    x, y = (v - v.mean() for v in (smoother.x[:, 0], y))
+    return np.sum((y - x * (x @ y) / (x @ x)) ** 2) > 1.2 * smoother.prediction_error(y)
 
 
 def _replicates(null: Null, method: str, draws: Resampler) -> np.ndarray:

@@ -13,7 +13,7 @@ from hettest._parallel import Progress, check_execution
 from hettest.exceptions import InputError, doubt
 from hettest.inference.density import robust_spread
 from hettest.models.base import Model
-from hettest.models.np_measure import bandwidths, rounding
+from hettest.models.np_measure import bandwidths, outliers, rounding
 from hettest.models.np_measure.estimate import estimate, mean_doubts, tau_doubts
 from hettest.models.np_measure.results import NPHetMeasureResults
 from hettest.models.np_measure.smoother import Smoother
@@ -139,6 +139,7 @@ class NPHetMeasure(Model):
         notes = [
             *tau_doubts(taus, int(inside.sum())),
             *mean_doubts(smoother),
+            *outliers.outlier_doubts(smoother, errors),
             *(rounding.tie_doubts(y, unit, spread) or rounding.measure_doubts(unit, spread)),
         ]
         if degree == 0 and (h > np.ptp(x, axis=0)).all():

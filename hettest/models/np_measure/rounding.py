@@ -7,6 +7,7 @@ with x even when the spread does not.
 import numpy as np
 
 from hettest.exceptions import doubt
+from hettest.inference.density import robust_spread
 
 _OFF_GRID = 1e-3  # of a unit: what storage in single precision, or a shift, may leave
 _INFLATING = 0.5  # standard deviations: from here on, rounding alone adds about 0.01 to H
@@ -53,9 +54,11 @@ def tie_doubts(y: np.ndarray, unit: float, spread: float) -> list[str]:
     """The ties that jittering cannot undo."""
     counts = np.unique(y, return_counts=True)[1]
     pairs = counts @ (counts - 1.0) / (len(y) * (len(y) - 1.0))
+    # Rows near each other in x tie more often than that, the more so the steeper the mean.
+    pairs *= np.clip(robust_spread(y) / spread, 1, 5)
     if unit > _TOO_COARSE * spread:
         cause = "takes too few values"
-    elif not unit and pairs > _TIED_PAIRS:
+    elif not unit and pairs > _TIED_PAIRS and counts.max() >= 5:
         cause = f"is heavily tied ({counts.max():,} rows share one value), on no even grid"
     else:
         return []

@@ -43,7 +43,7 @@ def check_support(support: Any, x: np.ndarray, names: Sequence[str]) -> np.ndarr
 
 def within(x: np.ndarray, box: np.ndarray) -> np.ndarray:
     """Whether each row lies in the support."""
-    return ((x >= box[:, 0]) & (x <= box[:, 1])).all(axis=1)
+    return np.logical_and.reduce((x >= box[:, 0]) & (x <= box[:, 1]), axis=1)
 
 
 def describe_support(box: np.ndarray, names: Sequence[str]) -> str:

@@ -112,6 +112,21 @@ def test_auto_leaves_the_bootstrap_only_for_a_law_that_holds():
     assert model.fit().test_heteroskedasticity(n_resamples=many).method == "asymptotic"
     with pytest.raises(ht.InputError, match="HETTEST_MAX_OPERATIONS"):
         model.fit(support=(0, None)).test_heteroskedasticity(n_resamples=many)
+    with pytest.raises(ht.InputError, match="HETTEST_MAX_OPERATIONS"):
+        ht.NPHetMeasure(y + x**2, x).fit().test_heteroskedasticity(n_resamples=many)
+
+
+@pytest.mark.filterwarnings("ignore:One row holds")
+def test_a_gross_outlier_is_not_taken_for_heteroskedasticity():
+    rng, rejections = np.random.default_rng(7), 0
+    for seed in range(60):
+        x, errors = rng.uniform(-2, 2, 200), np.append(rng.normal(size=199), 300)
+        test = (
+            ht.NPHetMeasure(x + errors, x).fit().test_heteroskedasticity(n_resamples=19, rng=seed)
+        )
+        rejections += test.reject()
+    assert "One row holds" in test.notes[0]
+    assert rejections <= 8  # 3 expected, with a standard deviation of 1.7
 
 
 def test_the_limit_law_warns_or_refuses_where_it_fails():

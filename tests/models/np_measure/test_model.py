@@ -149,6 +149,8 @@ def test_bad_options(options, message):
         (Y, {"bandwidth": 1e300}, "range of x"),
         (np.round(Y), {}, "rounded to steps of 1"),
         (np.maximum(Y, 0), {}, "heavily tied"),
+        (np.log(np.round(Y + 10 * X + 30)), {}, "heavily tied"),
+        (np.append(Y[1:], 999), {}, "One row holds"),
         (Y > 1, {}, "too few values"),
     ],
 )
