@@ -7,7 +7,7 @@ import hettest as ht
 from benchmarks.report import report
 from hettest import simulation as sim
 
-REPLICATIONS = 400
+REPLICATIONS = 300
 TRUTH = np.array([1.0, 0.3])
 
 
