@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from benchmarks.papers.cells import cell
 from benchmarks.report import report
 from hettest import LocalLinearDQR
 from hettest import simulation as sim
@@ -76,14 +77,11 @@ def beside_the_paper(runs: dict[str, pd.DataFrame], replications: int) -> pd.Dat
             QUANTITIES, printed, [*ours, mean_and_error(ase)], strict=True
         ):
             mc_error = se * np.sqrt(1 + replications / PAPER_REPLICATIONS)
-            differs = bool(abs(value - paper) > 3 * mc_error)
-            reason = REASONS.get(quantity, "not known") if differs else ""
+            keys = {"errors": errors, "n_quantiles": count, "quantity": quantity}
             rows.append(
-                (errors, count, quantity, paper, value, mc_error, replications, differs, reason)
+                keys | cell(paper, value, mc_error, replications, REASONS.get(quantity, ""))
             )
-    keys = ["errors", "n_quantiles", "quantity"]
-    columns = [*keys, "paper", "ours", "mc_error", "replications", "differs", "reason"]
-    return pd.DataFrame(rows, columns=columns)
+    return pd.DataFrame(rows)
 
 
 def accuracy(runs: dict[str, pd.DataFrame]) -> pd.DataFrame:

@@ -9,10 +9,10 @@ import numpy as np
 
 from hettest._parallel import Progress
 from hettest._solvers.local import local_quantiles
+from hettest._storable import Storable
 from hettest.exceptions import InputError
 from hettest.inference.laws import ChiSquare
 from hettest.models.local_dqr.windows import keep_positive, linear_weights
-from hettest.output.storage import Storable
 
 # The variance never falls below this share of its largest value.
 FLOOR = 1e-20
