@@ -17,7 +17,7 @@ from hettest.models.base import interval_frame
 from hettest.models.coefficients import CoefficientResults
 from hettest.models.dqr.estimator import midpoint_grid
 from hettest.models.local_dqr import figures
-from hettest.models.local_dqr.errors import predictive_quantiles
+from hettest.models.local_dqr.errors import mean_variance, predictive_quantiles
 from hettest.models.local_dqr.flatness import flatness_draws
 from hettest.models.local_dqr.variable import smoothing_beside, smoothing_values
 from hettest.models.local_dqr.variance import VarianceCurve
@@ -119,7 +119,8 @@ class LocalLinearDQRResults(CoefficientResults):
             doubt(f"There are too few rows for alpha={alpha:g}, so the intervals are too short.")
         low, high = predictive_quantiles(self.held_out_errors, np.array([alpha, 2 - alpha]) / 2)
         mean = x @ self.coef
-        spread = np.sqrt(self.curve.at(points) + np.maximum(np.sum(x @ self.cov * x, axis=1), 0))
+        noise = mean_variance(self.model.exog, self.curve.at(self.model.exog_scale), x)
+        spread = np.sqrt(self.curve.at(points) + noise)
         return interval_frame(mean, mean + low * spread, mean + high * spread, index)
 
     @property
