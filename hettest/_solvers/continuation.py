@@ -155,14 +155,14 @@ def solve(s: State, tau: float, last: float) -> int:
                 perturb(s, jitter)
             else:
                 patience = _NEVER
-        elif status != OPTIMAL or not (s.whole or stray(s, s.coef) < s.radius):
+        elif not (status == OPTIMAL and (s.whole or stray(s, s.coef) < s.radius) and refresh(s)):
             misses += 1
-        elif refresh(s):
-            if s.jitter == 0.0:
-                combine(s, s.answer, 1.0, s.coef, 0.0, s.coef)
-                break
-            if holds_unperturbed(s):
-                break
+        elif s.jitter == 0.0:
+            combine(s, s.answer, 1.0, s.coef, 0.0, s.coef)
+            break
+        elif holds_unperturbed(s):
+            break
+        else:
             perturb(s, 0.01 * s.jitter)
             patience = _NEVER
     else:

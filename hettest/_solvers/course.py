@@ -8,7 +8,7 @@ from hettest._solvers.band import find_radius, select, sweep
 from hettest._solvers.basis import combine, dot, release
 from hettest._solvers.jit import routine
 from hettest._solvers.simd import larger, root, smaller
-from hettest._solvers.state import GHOST, INF, TINY, State
+from hettest._solvers.state import INF, TINY, State
 
 FEW_ROWS = 300  # below this, a band costs more than it saves
 
@@ -61,10 +61,10 @@ def plan_band(s: State, before: float, last: float) -> float:
 def rebuild(s: State, planned: float, misses: int) -> None:
     """Build a band with the `planned` margin or, if that is 0, the one that the gradient asks for.
 
-    The gradient's length tells how many rows away the solution is. While the basis is free, and
-    as long as they help, Newton steps close in first: in orthogonal coordinates the Hessian is
-    near a multiple of the identity, which the density of the rows gives. If the solution is still
-    far, a sample of distant rows steers the search. Repeated `misses` grow the band to the whole.
+    The gradient's length tells how many rows away the solution is. As long as they help, Newton
+    steps close in first: in orthogonal coordinates the Hessian is near a multiple of the identity,
+    which the density of the rows gives. If the solution is still far, a sample of distant rows
+    steers the search. Repeated `misses` grow the band until it is whole.
     """
     if not planned:
         s.horizon = 0.0
@@ -79,12 +79,13 @@ def rebuild(s: State, planned: float, misses: int) -> None:
         before, rows = rows, length * root(p) * s.active / s.mass
         margin = 2.6 * root(p) * rows + 2.5 * p + 12.0
         costly = margin > smaller(0.07 * s.active, 2.0 * wide) and rows > 3.0 * p
-        if not (costly and s.member[0] == GHOST and misses == 0 and rows < 0.75 * before):
+        smooth = misses == 0 and s.touched < rows  # on a heap of ties there is no density
+        if not (costly and smooth and rows < 0.75 * before):
             break
-        radius = find_radius(s, smaller(2.0 * rows, 0.5 * s.active))
+        radius = find_radius(s, smaller(2.0 * rows, 0.5 * (s.active - s.touched)))
         combine(s, s.coef, 1.0, s.coef, 0.8 * radius * root(p) / length, s.gradient)
         release(s)
-    if s.active < FEW_ROWS:
+    if s.active < FEW_ROWS or misses > 12:
         margin = s.active
     elif not planned and (margin > 2.0 * wide or misses >= 2):
         margin = sample = wide * (1 << (misses - 3) if misses > 3 else 1)
