@@ -162,6 +162,15 @@ def test_large_problems_are_exact_and_take_little_work(design, response):
     assert work["visits"] < 0.25 * n * work["pivots"]
 
 
+@pytest.mark.parametrize("n", [320, 433, 900])
+def test_a_fit_that_holds_most_rows_does_not_mislead_the_search(n):
+    rng = np.random.default_rng(0)
+    x = problems.design("cells", n, 6, rng)
+    ys = (rng.random((300, n)) < rng.random((300, 6)) @ x.T).astype(float)
+    cells = [np.quantile(ys[:, j::6], GRID - 1e-9, axis=1, method="inverted_cdf") for j in range(6)]
+    assert_allclose(QuantileSolver(x).paths(ys, GRID), np.transpose(cells), atol=1e-14)
+
+
 def test_a_wide_design_with_rare_dummies():
     rng = np.random.default_rng(0)
     x = np.column_stack([rng.normal(size=(900, 4)), problems.design("cells", 900, 75, rng)])
