@@ -107,7 +107,7 @@ def _new_products(x: np.ndarray, interactions: bool) -> list[tuple[int, int]]:
         sizes = np.abs(x)
         overlapping = np.argwhere(np.triu(sizes.T @ sizes, 1))
         limits.check("columns", 2 * width + len(overlapping), _SUBJECT, FEWER_TERMS)
-        candidates += map(tuple, overlapping.tolist())
+        candidates += [(j, k) for j, k in overlapping.tolist()]
     weights = 1 + np.sin(np.arange(n)) ** 2
     sums, products = weights @ x, (x.T * weights) @ x
     seen: dict[str, list[tuple[int, ...]]] = {}
