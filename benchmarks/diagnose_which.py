@@ -9,7 +9,13 @@ from hettest import simulation as sim
 
 SHAPES = {"constant": "size", "linear": "rising", "u-shaped": "U-shaped"}
 LAWS = ("normal", "t3", "chi2_4")
-MODELS = (ht.DQR, ht.RankScoreHet, ht.LocalLinearDQR, ht.NPHetMeasure)
+# DQR's test does not read its covariance, so the cheapest will do.
+MODELS = {
+    ht.DQR: {"cov_type": "iid"},
+    ht.RankScoreHet: {},
+    ht.LocalLinearDQR: {},
+    ht.NPHetMeasure: {},
+}
 
 
 def tests(s: sim.Sample) -> dict[str, ht.HypothesisTest]:
@@ -23,12 +29,15 @@ def tests(s: sim.Sample) -> dict[str, ht.HypothesisTest]:
         "Goldfeld-Quandt": ht.goldfeld_quandt(fit, "x1", alternative="two-sided"),
         "Koenker-Bassett": ht.koenker_bassett(fit),
         "Machado-Santos Silva": ht.machado_santos_silva(fit),
-    } | {m.__name__: m(s.endog, s.exog).fit().test_heteroskedasticity(**draws) for m in MODELS}
+    } | {
+        model.__name__: model(s.endog, s.exog).fit(**options).test_heteroskedasticity(**draws)
+        for model, options in MODELS.items()
+    }
 
 
 def side_by_side() -> pd.DataFrame:
     processes = [sim.location_scale("uniform", law, shape) for shape in SHAPES for law in LAWS]
-    table = sim.rejection_rates(tests, processes, 200, replications=250)
+    table = sim.rejection_rates(tests, processes, 200, replications=400)
     table["case"] = table["scale"].map(SHAPES) + ", " + table["errors"]
     return table.pivot_table("rate", "test", "case", sort=False)
 

@@ -1,6 +1,7 @@
 """What to do next, as sentences and as code that runs in the caller's session."""
 
 import keyword
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from hettest._data import syntax
 from hettest._data.formula import caller_namespace
 from hettest._data.least_squares import LeastSquaresFit
+from hettest._data.linalg import independent_columns
 from hettest.diagnosis.lookalikes import Lookalikes
 from hettest.diagnosis.pattern import BENT, Pattern
 from hettest.diagnosis.verdict import PAST
@@ -84,9 +86,14 @@ class Advice:
             sentence = "The spread is about proportional to the mean, so logarithms may remove it."
             return f"{sentence} They change what the coefficients mean.", self._again(logged)
         name = self.checks.bent_term
-        if self.checks.is_curved and name and _is_one_factor(name):
-            curved = f"{self.fit.data.formula} + {_square(name)}"
-            return f"Let the mean bend in {name}, and diagnose again.", self._again(curved)
+        if not (self.checks.is_curved and name and _is_one_factor(name)):
+            return None
+        x = self.pattern.evidence.ranking.restored(self.pattern.terms[name].values[:, 0])
+        for power in (2, 3, 4):
+            column = ((x - x.mean()) / x.std()) ** power
+            if self.fit.projection.residuals(column).std() > 1e-6:
+                curved = f"{self.fit.data.formula} + I(center({name})**{power})"
+                return f"Let the mean bend in {name}, and diagnose again.", self._again(curved)
         return None
 
     def _again(self, formula: str) -> str:
@@ -106,7 +113,12 @@ class Advice:
         proportional = 0.6 < elasticity < 2 and np.corrcoef(fitted, scale)[0, 1] > 0.6
         if not proportional or not syntax.bare_variable(response):
             return None
-        terms = [self._tamed(term.name()) for term in formula.rhs_termlist if term.factors]
+        named = [term.name() for term in formula.rhs_termlist if term.factors]
+        uses = Counter(variable for name in named for variable in _variables(name))
+        terms = [
+            f"np.log({name})" if self._is_skewed(name) and uses[_variables(name)[0]] == 1 else name
+            for name in named
+        ]
         origin = ["0"] * (len(terms) == len(formula.rhs_termlist))
         return f"np.log({response}) ~ {' + '.join(origin + terms)}"
 
@@ -149,22 +161,33 @@ class Advice:
         if pattern.follows_fit:
             option = 'scale="fitted"' if self._has_formula else 'exog_scale="fitted"'
         elif names and self._has_formula:
-            option = "scale=" + _quoted("~ " + " + ".join(map(self._scale_term, names)))
+            option = "scale=" + _quoted(self._scale_formula(names))
         sentence = "For more precise estimates and for prediction intervals, weight by the spread."
         return sentence, self._model("FGLS", option) + _HC3
 
-    def _scale_term(self, name: str) -> str:
-        bent = self.pattern.tests.loc[name, "shape"] in BENT and _is_one_factor(name)
-        return f"{self._tamed(name)} + {_square(self._tamed(name))}" if bent else self._tamed(name)
+    def _scale_formula(self, names: list[str]) -> str:
+        """The terms, in logs if skewed and with squares if bent, less what the others span."""
+        pieces = {}
+        for name in names:
+            code, x = name, self.pattern.terms[name].values
+            if self._is_skewed(name):
+                code, x = f"np.log({name})", np.log(x)
+            pieces[code] = x
+            if self.pattern.tests.loc[name, "shape"] in BENT and _is_one_factor(name):
+                pieces[f"I(center({code})**2)"] = (x - x.mean()) ** 2
+        owners = [code for code, x in pieces.items() for _ in x.T]
+        kept = independent_columns(np.hstack(list(pieces.values())), constant=True)
+        spanned = set(np.delete(owners, kept))
+        return "~ " + " + ".join(code for code in pieces if code not in spanned)
 
-    def _tamed(self, name: str) -> str:
-        """A regressor, or its logarithm if it is a positive column with a long right tail."""
+    def _is_skewed(self, name: str) -> bool:
+        """Whether a term is a plain, positive column with a long right tail."""
         term = self.pattern.terms.get(name)
         if term is None or term.curve == term.trend or not _is_one_factor(name):
-            return name
+            return False
         x = term.values[:, 0]
         skewed = x.min() > 0 and np.mean(((x - x.mean()) / x.std()) ** 3) > 1
-        return f"np.log({name})" if skewed and syntax.bare_variable(name) else name
+        return bool(skewed and syntax.bare_variable(name))
 
     def _model(self, name: str, option: str) -> str:
         option = option and f", {option}"
@@ -199,8 +222,8 @@ def _is_one_factor(term: str) -> bool:
     return len(syntax.factor_codes(syntax.parse(term))) == 1
 
 
-def _square(term: str) -> str:
-    return f"I(center({term})**2)"
+def _variables(term: str) -> list[str]:
+    return list(syntax.names_in(syntax.factor_codes(syntax.parse(term))).variables)
 
 
 def _quoted(text: str) -> str:

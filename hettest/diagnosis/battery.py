@@ -114,7 +114,9 @@ class Battery:
 
         self._afford(self._work <= 1e7 and self.fit.data.x.width <= 15, "DQR")
         return (
-            DQR._from_data(self._data).fit(n_quantiles=99).test_heteroskedasticity(**self._options)
+            DQR._from_data(self._data)
+            .fit(n_quantiles=99, cov_type="iid")
+            .test_heteroskedasticity(**self._options)
         )
 
     def _rank_score(self) -> HypothesisTest:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from hettest._data.linalg import orthonormal_slopes
+from hettest._data.linalg import independent_columns, orthonormal_slopes
 from hettest.diagnosis.directions import FITTED, Term
 from hettest.diagnosis.verdict import PAST, Evidence, fading_memory
 from hettest.exceptions import ConvergenceError
@@ -117,6 +117,7 @@ class Pattern:
             resid = np.maximum(np.abs(resid), 1e-3 * np.abs(resid).mean())
         rows = slice(None, None, -(-len(z) // _MOST_ROWS))
         z = z[:, np.ptp(z[rows], axis=0) > 1e-9]
+        z = z[:, independent_columns(z[rows], constant=True)]  # x and x^2 can share their ranks.
         unused = np.empty((len(resid[rows]), 0))
         try:
             slopes = fit_log_scale(z[rows], resid[rows], unused, unused)[0]

@@ -27,6 +27,8 @@ ScoreFunction = Callable[[np.ndarray], np.ndarray]
 
 # Absolute residuals this close, relative to their size and to the upper quartile, are tied.
 _TIE_TOLERANCE = 1e-8
+# The search for atoms stops refining here, so that its cost is linear in the rows.
+_MOST_TAUS = 500
 
 
 def log_score(u: np.ndarray) -> np.ndarray:
@@ -186,12 +188,14 @@ def _spread_if_tied(solver: QuantileSolver, x: np.ndarray, y: np.ndarray) -> flo
     An atom is a fit through more rows than the median's own error spans, sqrt(n) / 2.
     """
     n, p = x.shape
-    count = int(4 * np.sqrt(n))
+    count = min(int(4 * np.sqrt(n)), _MOST_TAUS)
     taus = (np.arange(count) + 0.5) / count
     coefs = solver.path(y, taus)
     changes = fit_changes(x, coefs)
     longest = np.argmax(np.diff(changes))
-    resid = solver.residuals(y, taus[changes[longest]])[0]
+    # Atoms finer than the grid matter only if there are many, and then the median is in one.
+    too_fine = count == _MOST_TAUS and len(changes) > count
+    resid = solver.residuals(y, 0.5 if too_fine else taus[changes[longest]])[0]
     tied = np.sum(resid == 0)
     if tied - p < max(np.sqrt(n) / 2, 3):
         return None

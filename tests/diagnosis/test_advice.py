@@ -84,3 +84,13 @@ def test_a_series():
     assert "QuantileARCH" in run(
         ht.diagnose("ret ~ 0", df, time_series=True, n_resamples=99), df=df
     )
+
+
+def test_a_square_that_the_formula_has_is_not_added_again(frame):
+    df = frame.assign(
+        y=frame.z + (1 + 12 * (frame.x - 0.5) ** 2) * frame.e, cubic=frame.z**3 + frame.e
+    )
+    code = run(ht.diagnose("y ~ x + I(x**2) + z", df, n_resamples=99), df=df)
+    assert 'scale="~ x + I(center(x)**2) + I(center(I(x ** 2))**2)"' in code
+    found = ht.diagnose("cubic ~ z + I(z**2)", df, n_resamples=99)
+    assert "I(center(z)**3)" in run(found, df=df)

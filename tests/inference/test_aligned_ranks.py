@@ -68,3 +68,18 @@ def test_only_data_with_an_atom_are_smoothed():
         assert isinstance(alignment, ar.SmoothAlignment)
         signs = np.tanh(alignment.residuals(tied)[0] / alignment.spread)
         np.testing.assert_allclose(x.T @ signs, 0, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("response", "kind"),
+    [
+        (lambda e: e, ar.MedianAlignment),
+        (lambda e: np.maximum(e, -2), ar.SmoothAlignment),
+        (lambda e: np.round(e, 1), ar.SmoothAlignment),
+    ],
+    ids=["continuous", "censored", "rounded"],
+)
+def test_the_capped_search_finds_atoms_in_a_large_sample(response, kind):
+    rng = np.random.default_rng(0)
+    x = design(40_000, rng)
+    assert type(ar.align(x, response(rng.normal(size=len(x))))) is kind
