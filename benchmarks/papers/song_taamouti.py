@@ -2,7 +2,7 @@
 
 Ours follow their recipe: a Nadaraya-Watson mean, their bandwidths, and a bootstrap of Gamma. They
 give no degree for the quantile fits, and we take 0. Their Table 1 heads one column with both
-"variance" and sigma, so each alternative is run under both readings.
+"variance" and sigma, so Table 2 is run under both readings, and the others under the closer one.
 
 Each replication takes one bootstrap draw, and the draws of all replications give the critical
 value (Giacomini, Politis and White 2013).
@@ -24,7 +24,14 @@ from hettest.models.np_measure import bandwidths, bootstrap, statistics
 from hettest.models.np_measure.smoother import Smoother
 
 PAPER_REPLICATIONS = 500
-PROCESSES = ("S1", "S2", "P1", "P2", "P3", "P4")
+READINGS = {
+    "S1": [None],
+    "S2": [None],
+    "P1": ["scale", "variance"],
+    "P2": ["scale", "variance"],
+    "P3": ["scale", "variance"],
+    "P4": ["variance"],  # Read as a scale, it can explode.
+}
 SIZES, TAUS = (50, 100, 200), (0.25, 0.75)
 
 # The errors, the bootstrap, and the figures: a line for each n and tau, a column for each process.
@@ -109,9 +116,9 @@ def main(replications: int = 200) -> None:
     for table, (errors, draw, text) in TABLES.items():
         figures = np.array(text.split(), dtype=float).reshape(len(SIZES), len(TAUS), -1)
         rows = []
-        for (column, name), (line, n) in itertools.product(enumerate(PROCESSES), enumerate(SIZES)):
+        for (column, name), (line, n) in itertools.product(enumerate(READINGS), enumerate(SIZES)):
             reason = REASONS.get(name, "unknown") + LOCAL_REASON * (table == "table4")
-            for reading in ("scale", "variance") if name.startswith("P") else (None,):
+            for reading in READINGS[name][: None if table == "table2" else 1]:
                 process = sim.song_taamouti(name, errors, reading=reading)
                 task = partial(gamma_and_draw, draw)
                 values = sim.replicate(task, process, n, replications=replications)

@@ -61,7 +61,7 @@ def zero_measure_test(
         own_stream = np.random.default_rng(generator(draws.rng).integers(2**63, size=2))
         y = rounding.jitter(own_stream, y, unit)
         errors = smoother.residuals(y[None])[0]
-        notes.append(f"The response comes in steps of {unit:g}: the test jitters it within them.")
+        notes.append(rounding.correction_note(unit, float(robust_spread(errors)), len(y)))
     null = Null(
         smoother=smoother,
         y=y,

@@ -12,6 +12,7 @@ from hettest.inference.density import robust_spread
 _OFF_GRID = 1e-3  # of a unit: what storage in single precision, or a shift, may leave
 _INFLATING = 0.5  # standard deviations: from here on, rounding alone adds about 0.01 to H
 _TOO_COARSE = 2.0
+_LEFT_OVER = 1000.0
 _TIED_PAIRS = 0.02
 
 
@@ -44,10 +45,21 @@ def measure_doubts(unit: float, spread: float) -> list[str]:
     return [
         doubt(
             f"The response is rounded to steps of {unit:g}, which is coarse beside its residuals "
-            f"(spread {spread:.3g}). The ties can raise H even if the spread is constant: rely on "
-            "the test, which allows for them."
+            f"(spread {spread:.3g}). The ties can raise H even if the spread is constant: "
+            "the test allows for them."
         )
     ]
+
+
+def correction_note(unit: float, spread: float, n: int) -> str:
+    """What the test does about rounding. What jittering leaves grows as n unit^4."""
+    note = f"The response comes in steps of {unit:g}: the test jitters it within them."
+    if n * (unit / spread) ** 4 < _LEFT_OVER:
+        return note
+    return doubt(
+        f"{note} With steps this coarse and this many rows, skewed errors can still make it "
+        "reject too many true nulls, so trust only a very small p-value."
+    )
 
 
 def tie_doubts(y: np.ndarray, unit: float, spread: float) -> list[str]:

@@ -129,6 +129,15 @@ def test_a_gross_outlier_is_not_taken_for_heteroskedasticity():
     assert rejections <= 8  # 3 expected, with a standard deviation of 1.7
 
 
+def test_coarse_rounding_in_a_large_sample_warns():
+    rng = np.random.default_rng(8)
+    x = rng.integers(10, size=3000)
+    with pytest.warns(ht.HettestWarning, match="rounded to steps"):
+        fit = ht.NPHetMeasure(np.rint(x / 3 + rng.normal(size=3000)), x).fit()
+    with pytest.warns(ht.HettestWarning, match="very small p-value"):
+        fit.test_heteroskedasticity(n_resamples=19)
+
+
 def test_the_limit_law_warns_or_refuses_where_it_fails():
     rng = np.random.default_rng(5)
     x, noise = rng.uniform(-2, 2, (200, 2)), rng.normal(size=200)
