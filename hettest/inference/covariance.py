@@ -25,6 +25,16 @@ def quantile_influence(x: np.ndarray, density: np.ndarray) -> np.ndarray | None:
     return x @ inverse_gram(x, density)
 
 
+def mean_variance(design: np.ndarray, variances: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The variance of the fitted mean at `rows`, by the least-squares sandwich.
+
+    It works in an orthonormal basis: x'Vx itself cancels to noise if a column is far from zero.
+    """
+    basis, triangle = np.linalg.qr(design)
+    rotated = rows @ np.linalg.inv(triangle)
+    return np.sum(rotated @ (basis.T * variances @ basis) * rotated, axis=1)
+
+
 def cluster_codes(data: ModelData, cov_type: str, groups: Any) -> np.ndarray | None:
     """Each row's cluster as a number from 0, if `cov_type` is "cluster"."""
     if cov_type != "cluster":

@@ -10,6 +10,7 @@ import pandas as pd
 from hettest._data.checks import check_choice, check_probability
 from hettest._data.linalg import canonical_order
 from hettest.exceptions import InputError, doubt
+from hettest.inference.covariance import mean_variance
 from hettest.inference.density import error_density
 from hettest.inference.laws import NORMAL
 from hettest.inference.wald import coefficient_table
@@ -89,7 +90,8 @@ class LinearScaleResults(DQRResults):
         x, index = self._rows(exog)
         mean, scale = x @ self.coef, self.predict_scale(exog).to_numpy()
         # The error of the fitted mean adds to that of a new response.
-        noise = NORMAL.isf(tails[0]) ** 2 * np.sum(x @ self.cov * x, axis=1)
+        variances = (self.model.exog @ self.scale_coef) ** 2
+        noise = NORMAL.isf(tails[0]) ** 2 * mean_variance(self.model.exog, variances, x)
         centre, reach = scale * (high + low) / 2, np.sqrt((scale * (high - low) / 2) ** 2 + noise)
         return interval_frame(mean, mean + centre - reach, mean + centre + reach, index)
 

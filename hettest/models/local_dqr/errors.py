@@ -16,16 +16,6 @@ def scale_quantiles(resid: np.ndarray, scale: np.ndarray, taus: np.ndarray) -> n
     return errors[order][np.searchsorted(reached[:-1], taus - 1e-9)]
 
 
-def mean_variance(design: np.ndarray, variances: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The variance of the fitted mean at `rows`, by the least-squares sandwich.
-
-    It works in an orthonormal basis: x'Vx itself cancels to noise if a column is far from zero.
-    """
-    basis, triangle = np.linalg.qr(design)
-    rotated = rows @ np.linalg.inv(triangle)
-    return np.sum(rotated @ (basis.T * variances @ basis) * rotated, axis=1)
-
-
 def predictive_quantiles(errors: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """The values below which a new error falls with probability `levels`."""
     positions = np.arange(1, errors.size + 1) / (errors.size + 1)

@@ -10,6 +10,7 @@ import pandas as pd
 from hettest._data.checks import check_choice, check_probability
 from hettest._parallel import Progress
 from hettest.exceptions import InputError, doubt
+from hettest.inference.covariance import mean_variance
 from hettest.inference.density import error_density
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Seed
@@ -17,7 +18,7 @@ from hettest.models.base import interval_frame
 from hettest.models.coefficients import CoefficientResults
 from hettest.models.dqr.estimator import midpoint_grid
 from hettest.models.local_dqr import figures
-from hettest.models.local_dqr.errors import mean_variance, predictive_quantiles
+from hettest.models.local_dqr.errors import predictive_quantiles
 from hettest.models.local_dqr.flatness import flatness_draws
 from hettest.models.local_dqr.variable import smoothing_beside, smoothing_values
 from hettest.models.local_dqr.variance import VarianceCurve

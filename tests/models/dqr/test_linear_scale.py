@@ -53,6 +53,8 @@ def test_the_scale_follows_the_units(survey):
     moved = survey.assign(y=-1e-9 * survey.y, x=survey.x + 1e6)
     second = ht.DQR.from_formula("y ~ x", moved).fit()
     np.testing.assert_allclose(second.predict_scale(), 1e-9 * first.predict_scale(), rtol=1e-6)
+    shifted = ht.DQR.from_formula("y ~ x", survey.assign(x=moved.x)).fit()
+    np.testing.assert_allclose(shifted.predict_interval(), first.predict_interval(), rtol=1e-6)
 
 
 def test_a_scale_that_is_not_positive_is_said(large):
