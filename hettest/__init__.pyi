@@ -1,0 +1,88 @@
+# The public names. Type checkers read this file, and so does __init__.py, which imports lazily.
+
+from . import datasets, simulation
+from ._data.files import read_table
+from ._limits import limits
+from .classical import (
+    AuxiliaryTest,
+    arch_lm,
+    breusch_pagan,
+    brown_forsythe,
+    glejser,
+    goldfeld_quandt,
+    harrison_mccabe,
+    harvey,
+    koenker_bassett,
+    levene,
+    li_mak,
+    machado_santos_silva,
+    mcleod_li,
+    park,
+    szroeter,
+    white,
+)
+from .diagnosis import Diagnosis, compare_estimators, diagnose
+from .exceptions import ConvergenceError, HettestWarning, InputError
+from .inference.bessel import sup_bessel
+from .inference.critical import critical_values
+from .inference.hypothesis import HypothesisTest
+from .loading import load
+from .models.dqr import DQR, DQRResults, LinearScaleResults, dqr_efficiency
+from .models.fgls import FGLS, FGLSResults
+from .models.local_dqr import LocalLinearDQR, LocalLinearDQRResults
+from .models.np_measure import NPHetMeasure, NPHetMeasureResults
+from .models.quantile_arch import QuantileARCH, QuantileARCHResults
+from .models.quantreg import QuantReg, QuantRegResults, quantile_process, regression_quantiles
+from .models.rank_score import RankScoreHet, RankScoreHetResults
+
+__version__: str
+__all__ = [
+    "DQR",
+    "FGLS",
+    "AuxiliaryTest",
+    "ConvergenceError",
+    "DQRResults",
+    "Diagnosis",
+    "FGLSResults",
+    "HettestWarning",
+    "HypothesisTest",
+    "InputError",
+    "LinearScaleResults",
+    "LocalLinearDQR",
+    "LocalLinearDQRResults",
+    "NPHetMeasure",
+    "NPHetMeasureResults",
+    "QuantReg",
+    "QuantRegResults",
+    "QuantileARCH",
+    "QuantileARCHResults",
+    "RankScoreHet",
+    "RankScoreHetResults",
+    "arch_lm",
+    "breusch_pagan",
+    "brown_forsythe",
+    "compare_estimators",
+    "critical_values",
+    "datasets",
+    "diagnose",
+    "dqr_efficiency",
+    "glejser",
+    "goldfeld_quandt",
+    "harrison_mccabe",
+    "harvey",
+    "koenker_bassett",
+    "levene",
+    "li_mak",
+    "limits",
+    "load",
+    "machado_santos_silva",
+    "mcleod_li",
+    "park",
+    "quantile_process",
+    "read_table",
+    "regression_quantiles",
+    "simulation",
+    "sup_bessel",
+    "szroeter",
+    "white",
+]
