@@ -15,7 +15,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hettest._parallel import Progress, run_tasks
-from hettest._solvers.local_sweep import sweep_weights
 from hettest._solvers.local_windows import REACH, gaussian
 from hettest._solvers.quantile import QuantileSolver
 
@@ -125,10 +124,11 @@ def _fit_group(
 
 def _solve(design: np.ndarray, ys: np.ndarray, taus: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The coefficients (B, points, taus, p), each fit started from the nearest one."""
-    if len(taus) < _MANY_TAUS and len(weights) > 1:
-        return sweep_weights(design, ys, taus, weights)
     solver = QuantileSolver(design)
-    return np.array([solver.paths(y, taus, weights) for y in ys])
+    if len(taus) >= _MANY_TAUS:
+        return np.array([solver.paths(y, taus, weights) for y in ys])
+    sweeps = [[solver.paths(y, [tau], weights, warm=True)[:, 0] for tau in taus] for y in ys]
+    return np.array(sweeps).transpose(0, 2, 1, 3)
 
 
 def _rows_in_reach(z: np.ndarray, at: np.ndarray, omitted: np.ndarray) -> np.ndarray:
