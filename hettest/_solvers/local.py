@@ -97,7 +97,8 @@ def _fit_group(
     centre, unit = (points.min(axis=0) + points.max(axis=0)) / 2, widths.max()
     z, at = (x - centre) / unit, (points - centre) / unit
     rows = _rows_in_reach(z, at, omitted)
-    squares = np.square(z[rows, 0] - at[:, :1])
+    squares = z[rows, 0] - at[:, :1]
+    squares *= squares
     for j in range(1, z.shape[1]):
         squares += np.square(z[rows, j] - at[:, j, None])
     point, row = np.flatnonzero(omitted >= 0), omitted[omitted >= 0]
