@@ -47,11 +47,12 @@ def standardise(x: np.ndarray) -> Design:
     step = padded(max(_CELLS // p, 4 * p), LANES)
     chunks = [x[start : start + step] for start in range(0, n, step)]
     scale, back, blur = _whitener(chunks, n)
+    mild = blur.max() <= max(_MILD, 2 * p)  # `blur` sums over the columns
     blocks = _aligned_empty(padded(n, LANES) * p).reshape(-1, p, LANES)
     moments = np.zeros((p + 2, p))  # of the columns less their first row: on z, themselves, and 1
     for k, chunk in enumerate(chunks):
         scaled = chunk * scale
-        z = scaled @ back if blur.max() <= _MILD else _accurate_product(scaled, back)
+        z = scaled @ back if mild else _accurate_product(scaled, back)
         scaled -= x[0] * scale
         moments[:p] += z.T @ scaled
         moments[p] += np.einsum("ij,ij->j", scaled, scaled)
