@@ -22,7 +22,8 @@ local({
     assign(sub("\\.bin$", "", basename(path)), values, envir = globalenv())
   }
   source(file.path(args[1], "setup.R"))
-  code <- parse(file.path(args[1], "code.R"))
+  # Compiled once: R would compile a bare loop again at each evaluation, for over a millisecond.
+  code <- compiler::compile(as.call(c(as.name("{"), as.list(parse(file.path(args[1], "code.R"))))))
   say(cpu())
 
   for (round in seq_len(settings$rounds)) {
