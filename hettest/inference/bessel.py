@@ -34,7 +34,7 @@ class SupBessel:
     @property
     def name(self) -> str:
         """How a summary names the law."""
-        return f"Bessel sup-Q²({self.df}), trim {self.trim:g}"
+        return f"Bessel sup-Q^2({self.df}), trim {self.trim:g}"
 
     def sf(self, x: Any) -> Any:
         """The chance of a supremum above `x`: a p-value."""

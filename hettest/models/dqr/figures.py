@@ -37,7 +37,7 @@ def process(table: pd.DataFrame, ax: Any) -> "Figure":
     figure, (axes,) = plots.panels(ax)
     plots.curve(axes, table.index, table["T"], name="T(τ)")
     plots.reference_line(axes, table["critical"].iloc[0], "5% critical value of the supremum")
-    axes.set_ylim(bottom=0)
+    axes.set_ylim(0, 1.2 * axes.get_ylim()[1])  # Room for the legend
     plots.label(axes, title="Do the slopes change with the quantile?", x="quantile τ", y="T(τ)")
     return figure
 
@@ -57,7 +57,7 @@ def fan(data: ModelData, coef: np.ndarray, along: np.ndarray, name: str, ax: Any
     plots.scatter(axes, along, y)
     for k in range(len(_FAN) // 2):
         band = f"{_FAN[k]:.0%} to {_FAN[-1 - k]:.0%}"
-        shade = {"color": plots.ESTIMATE, "alpha": 0.1 + 0.08 * k, "lw": 0}
+        shade: dict[str, Any] = {"color": plots.ESTIMATE, "alpha": 0.1 + 0.08 * k, "lw": 0}
         axes.fill_between(along[shown], lines[k], lines[-1 - k], label=band, **shade)
     plots.curve(axes, along[shown], lines[len(_FAN) // 2], name="median")
     axes.plot(along[shown], mean[shown], color=plots.REFERENCE, ls="--", lw=1.2, label="DQR")

@@ -160,8 +160,9 @@ def fit_linear_scale(fit: DQRResults, dist: Any, method: str) -> LinearScaleResu
             notes.append(f"{name} has no variance: the scale is a multiple of its own scale.")
     if (x @ gamma <= 0).any():
         notes.append(doubt(_not_positive(x @ gamma)))
+    state["notes"] = tuple(notes)
     return LinearScaleResults(
-        **state | {"notes": tuple(notes)},
+        **state,
         scale_coef=gamma,
         scale_cov=errors.sandwich(scale_weights, codes)[0],
         error_law=name,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -41,7 +41,7 @@ class DQRResults(CoefficientResults):
 
     _title = "Dynamic quantile regression"
     _reference_law = "bessel"
-    plot_kinds = ("paths", "process", "fan", "density")
+    plot_kinds: ClassVar[tuple[str, ...]] = ("paths", "process", "fan", "density")
 
     @property
     def n_quantiles(self) -> int:
