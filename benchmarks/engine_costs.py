@@ -1,0 +1,98 @@
+"""What the quantile regression engine costs by itself: ties, batches, memory and compiling."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.engine import SIZES, TIES, figures, grid, make_data, time_hettest
+from benchmarks.peers import time_python
+from benchmarks.report import report
+from hettest._solvers.quantile import QuantileSolver
+
+START = """
+import time, numpy as np, numba
+start = time.process_time()
+from hettest._solvers.quantile import QuantileSolver
+QuantileSolver(np.ones((3, 1))).path([1, 2, 3], [0.5])
+print(time.process_time() - start)
+"""
+MEMORY = """
+import resource, sys, numpy as np
+from hettest._solvers.quantile import QuantileSolver
+rng = np.random.default_rng(0)
+x = rng.uniform(size=(1_000_000, 10))
+x[:, 0] = 1
+QuantileSolver(x).path(rng.poisson(2 + x[:, 1]), np.arange(1, 100) / 100)
+unit = 1 if sys.platform == "darwin" else 1024
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6)
+"""
+
+
+def ties_row(n, p):
+    """The time for 99 quantiles, as a multiple of that for a continuous y on the same design."""
+    row = {"n × p": f"{n:,} × {p}"}
+    for kind in TIES:
+        twin = "dummies" if kind.startswith("dummies") else "continuous"
+        tied, untied = (time_hettest(*make_data(n, p, k), grid(99)) for k in (kind, twin))
+        row[kind] = round(tied / untied, 2)
+    return row
+
+
+def passes_row(n, p):
+    """The time for each tau, as a multiple of that for BLAS's product of X and a vector."""
+    x, y = make_data(n, p)
+    solver, vector = QuantileSolver(x), np.ones(p)
+    layouts = (x, np.asfortranarray(x))
+    one_pass = min(time_python(lambda matrix=matrix: matrix @ vector) for matrix in layouts)
+    row = {"n × p": f"{n:,} × {p}", "one pass (µs)": figures(1e6 * one_pass)}
+    for count in (1, 99, 999):
+        seconds = time_python(lambda count=count: solver.path(y, grid(count)))
+        row[f"passes for each of {count} τ"] = round(seconds / count / one_pass, 1)
+    return row
+
+
+def batch_row(n, p):
+    """The time for each permutation of a response."""
+    rng = np.random.default_rng(0)
+    solver = QuantileSolver(make_data(n, p)[0])
+    ys = rng.permuted(np.tile(rng.normal(size=n), (100_000 // n, 1)), axis=1)
+    median = time_python(lambda: solver.residuals(ys, 0.5))
+    path = time_python(lambda: solver.paths(ys, grid(19)))
+    return {
+        "n × p": f"{n:,} × {p}",
+        "median residuals (µs)": figures(1e6 * median / len(ys)),
+        "19 quantiles (µs)": figures(1e6 * path / len(ys)),
+    }
+
+
+def resources():
+    """Figures from fresh processes, which begin with an empty cache."""
+    programs = {
+        "Import and first call, compiling (CPU s, numba already imported)": START,
+        "The same from the cache": START,
+        "Peak memory of the whole process, 99 quantiles at 1,000,000 × 10 (MB)": MEMORY,
+    }
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        values = [
+            figures(float(subprocess.check_output([sys.executable, "-c", code], env=environment)))
+            for code in programs.values()
+        ]
+    return pd.DataFrame({"measure": list(programs), "value": values})
+
+
+def main():
+    report("engine_resources", resources())  # first, since a child inherits its parent's peak
+    QuantileSolver(np.ones((3, 1))).path(np.arange(3.0), [0.5])  # compile
+    report("engine_ties", pd.DataFrame([ties_row(n, p) for n, p in SIZES[:-1]]))
+    report("engine_passes", pd.DataFrame([passes_row(n, p) for n, p in SIZES[1:]]))
+    batches = [(50, 2), (200, 2), (200, 5), (1_000, 5), (5_000, 10)]
+    report("engine_batches", pd.DataFrame([batch_row(n, p) for n, p in batches]))
+
+
+if __name__ == "__main__":
+    main()
