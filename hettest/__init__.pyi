@@ -32,7 +32,8 @@ from .models.fgls import FGLS, FGLSResults
 from .models.local_dqr import LocalLinearDQR, LocalLinearDQRResults
 from .models.np_measure import NPHetMeasure, NPHetMeasureResults
 from .models.quantile_arch import QuantileARCH, QuantileARCHResults
-from .models.quantreg import QuantReg, QuantRegResults, quantile_process, regression_quantiles
+from .models.quantiles import quantile_process, regression_quantiles
+from .models.quantreg import QuantReg, QuantRegResults
 from .models.rank_score import RankScoreHet, RankScoreHetResults
 
 __version__: str

@@ -63,5 +63,11 @@ class Limits:
                 f"or the environment variable HETTEST_MAX_{name.upper()}."
             )
 
+    def check_matrix(self, shape: tuple[int, ...], subject: str) -> None:
+        """Refuse a matrix with too many rows, columns or cells."""
+        rows, columns = shape
+        for name, size in (("rows", rows), ("columns", columns), ("cells", rows * columns)):
+            self.check(name, size, subject)
+
 
 limits = Limits()

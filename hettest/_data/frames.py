@@ -152,11 +152,16 @@ def as_floats(column: pd.Series, name: str) -> np.ndarray:
     return values
 
 
+def plainly_finite(squares: np.ndarray, n: int) -> bool:
+    """Whether columns of `n` rows with these sums of squares are sure to pass `check_finite`."""
+    return bool(squares.max() < _LARGEST**2 and squares.min() > n * _SMALLEST**2)
+
+
 def check_finite(values: np.ndarray, names: Any, index: pd.Index) -> None:
     """Refuse a column of the complete matrix `values` that is infinite, or absurd in size."""
     with np.errstate(all="ignore"):
         squares = np.einsum("ij,ij->j", values, values)
-    if not values.size or np.all((squares < _LARGEST**2) & (squares > len(values) * _SMALLEST**2)):
+    if not values.size or plainly_finite(squares, len(values)):
         return
     sizes = np.maximum(values.max(axis=0), -values.min(axis=0))
     for j, (name, size) in enumerate(zip(names, sizes, strict=True)):
@@ -186,9 +191,7 @@ def numeric_table(value: Any, name: str) -> tuple[np.ndarray, list[str] | None]:
         return as_floats(value, label)[:, None], None if value.name is None else [label]
     if not isinstance(value, pd.DataFrame):
         value = _bare_matrix(value, name)
-    limits.check("rows", value.shape[0], name)
-    limits.check("columns", value.shape[1], name)
-    limits.check("cells", value.size, name)
+    limits.check_matrix(value.shape, name)
     if isinstance(value, np.ndarray):
         if value.dtype.kind in "biuf":
             return np.array(value, dtype=float, order="C"), None

@@ -112,6 +112,12 @@ def test_bad_options(survey, options, message):
     ("x", "taus", "weights", "message"),
     [
         (np.ones((5, 2)), 0.5, None, "collinear"),
+        (np.column_stack([np.arange(5.0), 0.1 * np.arange(5)]), 0.5, None, "collinear"),
+        (np.array([[1.0], [1], [np.nan], [1], [1]]), 0.5, None, "missing"),
+        (np.array([[1.0], [1], [np.inf], [1], [1]]), 0.5, None, "infinite"),
+        (np.ones((4, 1)), 0.5, None, "lengths"),
+        (np.random.default_rng(0).random((5, 6)), 0.5, None, "as many rows"),
+        (np.ones(5), [0.5, np.nan], None, "taus must be a finite"),
         (np.ones(5), [0.5, 1], None, "taus must lie"),
         (np.ones(5), [], None, "taus must be"),
         (np.ones(5), 0.5, -np.ones(5), "negative"),
@@ -120,4 +126,4 @@ def test_bad_options(survey, options, message):
 )
 def test_the_engines_door(x, taus, weights, message):
     with pytest.raises(ht.InputError, match=message):
-        ht.regression_quantiles(np.arange(5), x, taus, weights=weights)
+        ht.regression_quantiles(np.arange(5.0), x, taus, weights=weights)

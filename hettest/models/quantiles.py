@@ -1,0 +1,103 @@
+"""The engine's public doors: checked arrays in, coefficients out."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hettest._data.checks import check_taus
+from hettest._data.design import check_full_rank
+from hettest._data.frames import plainly_finite
+from hettest._data.model_data import ModelData, from_arrays
+from hettest._limits import limits
+from hettest._solvers.quantile import QuantileSolver
+from hettest.exceptions import InputError
+
+
+def regression_quantiles(endog: Any, exog: Any, taus: Any, *, weights: Any = None) -> np.ndarray:
+    """The exact regression quantiles of `endog` on `exog`. No constant is added.
+
+    Parameters
+    ----------
+    endog, exog : array-like
+        The response, of length n, and the n by p regressors.
+    taus : float or sequence of float
+        Levels strictly between 0 and 1, in any order.
+    weights : array-like, optional
+        A weight for each row's check loss, none negative.
+
+    Returns
+    -------
+    ndarray
+        One row of p coefficients for each of `taus`.
+
+    Examples
+    --------
+    >>> regression_quantiles([1, 2, 3, 4, 50], [1, 1, 1, 1, 1], [0.3, 0.5]).round(9)
+    array([[2.],
+           [3.]])
+    """
+    levels = check_taus(taus)
+    if weights is None and _plainly_solvable(endog, exog):
+        return QuantileSolver(exog).path(endog, levels)
+    data = _solvable(endog, exog, weights)
+    row_weights = data.extra["weights"].to_numpy(float) if data.extra else None
+    return QuantileSolver(data.x.values).path(data.y, levels, row_weights)
+
+
+def quantile_process(endog: Any, exog: Any) -> pd.DataFrame:
+    """The regression quantiles at every tau in (0, 1). No constant is added.
+
+    Returns
+    -------
+    DataFrame
+        The coefficients on each interval of tau over which they are constant. Its index holds the
+        intervals, so ``.loc[0.3]`` is the fit at 0.3.
+    """
+    data = _solvable(endog, exog, None)
+    process = QuantileSolver(data.x.values).process(data.y)
+    wide = np.diff(process.breaks) > 0
+    intervals = pd.IntervalIndex.from_arrays(
+        process.breaks[:-1][wide], process.breaks[1:][wide], name="tau"
+    )
+    return pd.DataFrame(process.coefs[wide], index=intervals, columns=list(data.x.names))
+
+
+def _plainly_solvable(y: Any, x: Any) -> bool:
+    """Whether these are float arrays that `_solvable` would pass, seen from one Gram matrix.
+
+    In a small problem its copies and labels take longer than the solver does.
+    """
+    if not all(type(each) is np.ndarray and each.dtype == float for each in (y, x)):
+        return False
+    if x.ndim != 2 or y.shape != x.shape[:1] or not x.size:
+        return False
+    limits.check_matrix(x.shape, "exog")
+    with np.errstate(all="ignore"):
+        gram = x.T @ x
+        squares = np.append(gram.diagonal(), y @ y)
+        if not plainly_finite(squares, len(y)):
+            return False
+        try:
+            novelty = np.linalg.cholesky(gram).diagonal() ** 2 / squares[:-1]
+        except np.linalg.LinAlgError:
+            return False
+    return bool(novelty.min() > 1e-8)
+
+
+def _solvable(endog: Any, exog: Any, weights: Any) -> ModelData:
+    """Data with a solution. Unlike a model's, they may have a constant y and no spare row."""
+    data = from_arrays(endog, exog, extra={"weights": weights})
+    design = data.x
+    if weights is not None:
+        values = from_arrays(data.extra["weights"].rename("weights"), None).y
+        if values.min() < 0:
+            raise InputError(f"weights must not be negative, but one is {values.min():g}.")
+        design = design.from_matrix(design.values[values > 0], design.names)
+    if not 0 < design.width <= len(design.values):
+        raise InputError(
+            f"exog has {design.width} columns and {len(design.values)} rows that count: it needs "
+            "at least one column, and as many rows as columns."
+        )
+    check_full_rank(design)
+    return data
