@@ -36,7 +36,7 @@ def _with_koenker(sample: sim.Sample) -> dict[str, ht.HypothesisTest]:
 
 def size() -> None:
     """The default test, up to the first n at which "auto" takes the limit law."""
-    counts = {50: REPLICATIONS, 200: REPLICATIONS, 1_000: 500, PERMUTE_ROWS + 1: REPLICATIONS}
+    counts = {50: REPLICATIONS, 200: REPLICATIONS, 1_000: 500, PERMUTE_ROWS + 1: 1_000}
     rates = pd.concat(
         sim.rejection_rates(_default_test, NULLS, n, replications=count)
         for n, count in counts.items()

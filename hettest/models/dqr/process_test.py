@@ -31,7 +31,7 @@ _BESSEL_GRID = 91
 _LIMIT_DRAWS = 9_999
 
 # "auto" permutes up to this many rows, and until each tail holds enough rows for each column.
-PERMUTE_ROWS = 2_500
+PERMUTE_ROWS = 10_000
 _TAIL_ROWS_PER_COLUMN = 15
 # Ties and a row of high leverage break the limit law. "auto" then permutes up to this many cells.
 _PERMUTE_CELLS = 500_000

@@ -62,7 +62,7 @@ def test_the_size_of_the_default_test():
 
 def test_auto_keeps_permuting_where_ties_break_the_limit_law():
     rng = np.random.default_rng(0)
-    results = fit({"y": rng.poisson(3, 3000), "x": rng.random(3000)})
+    results = fit({"y": rng.poisson(3, 12_000), "x": rng.random(12_000)})
     assert results.test_heteroskedasticity(n_resamples=19).method == "permutation"
     with pytest.warns(ht.HettestWarning, match="ties"):
         results.test_heteroskedasticity(method="asymptotic")
