@@ -14,7 +14,7 @@ from hettest._data.model_data import from_arrays
 
 Columns = dict[str, np.ndarray]
 REGRESSORS = {"uniform": 1, "five": 5}
-REPLICATIONS = {30: 2000, 60: 2000, 200: 2000, 5000: 500}
+REPLICATIONS = {30: 2000, 60: 2000, 200: 2000, 5000: 2000}
 
 
 def least_squares(s: sim.Sample) -> LeastSquaresFit:
