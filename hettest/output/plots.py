@@ -69,7 +69,8 @@ def curve(
     """An estimate, with its band if it has one."""
     ax.plot(x, y, color=ESTIMATE, lw=1.6, label=name and plot_label(name), zorder=3)
     if band is not None:
-        ax.fill_between(x, *band, color=ESTIMATE, alpha=0.2, lw=0, label=band_name, zorder=2)
+        x, low, high = map(np.asarray, (x, *band))  # matplotlib 3.7 cannot fill along an Index.
+        ax.fill_between(x, low, high, color=ESTIMATE, alpha=0.2, lw=0, label=band_name, zorder=2)
 
 
 def reference_line(ax: "Axes", y: float, name: str | None = None) -> None:
