@@ -90,13 +90,15 @@ class ScaleFit:
 
         # The derivative of Y - (Z'direction) e, for a fixed e, in the mean's coefficients.
         slope = -self.power * np.sign(resid) * np.abs(resid) ** (self.power - 1)
-        moved = slope * mean.x.T
+        # They are taken in an orthonormal basis, or a regressor far from zero would cancel twice.
+        basis = np.linalg.qr(mean.x)[0] if mean.x.size else mean.x
+        moved = slope * basis.T
         moved = moved[:, lags:] - self.errors * (lagged(moved, lags) @ self.direction[1:])
         moved /= self.scale
         inside = self.errors <= np.quantile(self.errors, 1 - taus[0] / 2)
         tilt = self.errors ** (2 / self.power - 1) / self.squares.mean()
         derivative = (moved * inside) @ on_quantiles + (moved * tilt) @ on_factor
-        on_mean = (mean.influence()[lags:] * sd[:, None]) @ derivative
+        on_mean = (basis[lags:] * sd[:, None]) @ derivative
 
         moments, loadings = np.cov(scores), (on_quantiles, on_factor, on_mean)
         total = sum(moments[k, m] * loadings[k].T @ loadings[m] for k, m in np.ndindex(3, 3))
