@@ -187,6 +187,9 @@ class Recipe(Storable):
         except Exception as error:  # A formula runs the user's code, which may raise anything.
             cause = error.message if isinstance(error, patsy.PatsyError) else error
             hint = syntax.syntax_hint(self.formula, ())
+            if "outermost knots" in str(cause):
+                cause = "a value lies outside the range of a spline"
+                hint = "Give bs() a wider lower_bound and upper_bound, or use cr()."
             raise InputError(f"Cannot run the formula {self.formula!r}: {cause}. {hint}") from error
 
     def _state(self) -> dict[str, Any]:

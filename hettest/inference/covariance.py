@@ -62,7 +62,7 @@ def cluster_covariance(errors: np.ndarray, codes: np.ndarray) -> tuple[np.ndarra
 
 
 def bootstrap_covariance(
-    solver: QuantileSolver,
+    x: np.ndarray,
     y: np.ndarray,
     taus: np.ndarray,
     shares: np.ndarray,
@@ -75,9 +75,24 @@ def bootstrap_covariance(
     standard deviation `spread`. Unlike rows drawn with replacement, they never lose a rare dummy.
     """
     cells = len(y) * (10 + len(taus) / 4)
-    shared = (solver, y, taus, shares, spread**0.87)
+    solver = QuantileSolver(x)
+    shared = (solver, _without_outliers(solver, x, y, taus), taus, shares, spread**0.87)
     estimates = draws.run(_weighted_fits, *shared, cells=cells, label="Bootstrap")
     return np.atleast_2d(np.cov(estimates, rowvar=False))
+
+
+def _without_outliers(
+    solver: QuantileSolver, x: np.ndarray, y: np.ndarray, taus: np.ndarray
+) -> np.ndarray:
+    """`y` pulled in to a wide margin around the outermost fits, which leaves every fit as it is.
+
+    Otherwise the one draw in which a fit reaches a gross outlier would make up the whole variance.
+    """
+    low, middle, high = solver.path(y, np.array([taus.min(), 0.5, taus.max()])) @ x.T
+    margin = 2 * np.ptp(np.quantile(y - middle, [0.05, 0.95]))
+    if margin <= 1e-9 * np.abs(middle).max():  # Nearly every row lies on the median fit.
+        return y
+    return np.clip(y, np.minimum(low, middle) - margin, np.maximum(high, middle) + margin)
 
 
 def _weighted_fits(

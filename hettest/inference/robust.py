@@ -30,14 +30,11 @@ def covariance_root(space: Projection, resid: np.ndarray, cov_type: str) -> tupl
     return change @ axes * np.sqrt(np.maximum(spectrum, 0)), int(exact.sum())
 
 
-def least_squares_covariance(fit: LeastSquaresFit, cov_type: str) -> tuple[np.ndarray, list[str]]:
-    """The covariance of ``fit.coef``, and notes."""
-    root, notes = least_squares_root(fit, cov_type)
-    return root @ root.T, notes
-
-
 def least_squares_root(fit: LeastSquaresFit, cov_type: str) -> tuple[np.ndarray, list[str]]:
-    """A with AA' that covariance V. Unlike x'Vx, |A'x| survives a regressor far from zero."""
+    """A with AA' the covariance V of ``fit.coef``, and notes.
+
+    Unlike x'Vx, |A'x| survives a regressor far from zero.
+    """
     root, unseen = covariance_root(fit.projection, fit.resid, cov_type)
     root = fit.in_design_order(root)
     note = (

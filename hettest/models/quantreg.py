@@ -83,7 +83,7 @@ class QuantReg(Model):
             cov = np.zeros((x.shape[1], x.shape[1]))
             notes.append(doubt("The fit is perfect, so the standard errors are zero."))
         elif cov_type == "bootstrap":
-            cov = covariance.bootstrap_covariance(solver, y, np.array([tau]), np.ones(1), draws)
+            cov = covariance.bootstrap_covariance(x, y, np.array([tau]), np.ones(1), draws)
         elif codes is not None:
             signs = np.where(
                 solution.resid == 0, solution.dual - 1 + tau, tau - (solution.resid < 0)

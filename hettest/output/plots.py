@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
-ESTIMATE, REFERENCE, SECOND, DATA = "#0072B2", "#D55E00", "#009E73", "#8A8A8A"
+ESTIMATE, REFERENCE, DATA = "#0072B2", "#D55E00", "#8A8A8A"
 
 _MOST_POINTS = 5_000
 

@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from hettest._data.linalg import inverse_gram
-from hettest._solvers.quantile import QuantileSolver
 from hettest.inference.covariance import bootstrap_covariance, cluster_covariance
 from hettest.inference.laws import NORMAL
 from hettest.inference.resampling import Resampler
@@ -67,7 +66,7 @@ class PathErrors:
         shares = np.array([self.path.shares[block].sum() for block in blocks])
         spread = _inflation(np.linalg.qr(self.x)[0])
         draws = Resampler(_PERTURBATIONS, progress=False)
-        return bootstrap_covariance(QuantileSolver(self.x), self.y, taus, shares, draws, spread)
+        return bootstrap_covariance(self.x, self.y, taus, shares, draws, spread)
 
     def sandwich(
         self, shares: np.ndarray, codes: np.ndarray | None = None

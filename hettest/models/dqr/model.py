@@ -110,7 +110,7 @@ class DQR(Model):
                 message = "The fitted linear scale is not positive on every row: use 'robust'."
                 notes.append(doubt(f"cov_type='linear-scale' is in doubt. {message}"))
         elif cov_type == "bootstrap":
-            cov = bootstrap_covariance(solver, y, even.taus, even.shares, draws)
+            cov = bootstrap_covariance(x, y, even.taus, even.shares, draws)
         elif codes is None:
             cov = errors.robust()
         else:

@@ -127,6 +127,19 @@ def test_heavy_tails_warn_and_trim_mends_them():
     assert 0 < low < 2 < high < 4
 
 
+@pytest.mark.parametrize("cov_type", ["robust", "bootstrap"])
+def test_a_trimmed_fit_ignores_how_gross_an_outlier_is(cov_type):
+    data = sim.location_scale("uniform").draw(150, rng=0)
+
+    def errors(value):
+        spoilt = data.assign(y=data.y.mask(data.index == 3, value))
+        options = {"trim": 0.05, "cov_type": cov_type, "n_resamples": 400}
+        return ht.DQR.from_formula("y ~ x", spoilt).fit(**options).bse
+
+    np.testing.assert_allclose(errors(1e12), errors(1e3))
+    np.testing.assert_allclose(errors(1e12), errors(data.y[3]), rtol=0.2)
+
+
 def test_the_efficiency_table():
     table = ht.dqr_efficiency()
     expected = {
