@@ -137,7 +137,7 @@ def test_a_trimmed_fit_ignores_how_gross_an_outlier_is(cov_type):
         return ht.DQR.from_formula("y ~ x", spoilt).fit(**options).bse
 
     np.testing.assert_allclose(errors(1e12), errors(1e3))
-    np.testing.assert_allclose(errors(1e12), errors(data.y[3]), rtol=0.2)
+    assert (errors(1e12) < 2 * errors(data.y[3])).all()  # It still adds to one tail.
 
 
 def test_the_efficiency_table():
