@@ -89,7 +89,7 @@ def hard_size() -> pd.DataFrame:
     parts = [
         sim.rejection_rates(test, process, n, replications=replications)
         for test, process in cases
-        for n, replications in ((100, 600), (2100, 400))
+        for n, replications in ((100, 2000), (2100, 1000))
     ]
     table = pd.concat(parts).rename(columns={"process": "data"})
     return table.pivot_table("rate", "data", "n", sort=False).add_prefix("n = ")

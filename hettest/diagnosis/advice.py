@@ -19,6 +19,7 @@ from hettest.output.summary import Text
 # Weighting pays for estimating the weights from about this ratio of scales, and this many rows.
 _RATIO_WORTH_WEIGHTING = 1.5
 _ROWS_PER_VARIANCE_COEFFICIENT = 20
+_ROWS_FOR_ARCH = 30
 _HC3 = '.fit(cov_type="HC3").summary()'
 
 _Step = tuple[str, str]
@@ -124,7 +125,8 @@ class Advice:
 
     def _arch(self) -> _Step | None:
         unbroken = np.ptp(self.fit.data.rows) < self.fit.nobs
-        if PAST not in self.pattern.found or not unbroken or not self._refits:
+        usable = unbroken and self._refits and self.fit.df_resid >= _ROWS_FOR_ARCH
+        if PAST not in self.pattern.found or not usable:
             return None
         sentence = "Large errors follow large errors: model the spread from its own past."
         return sentence, self._model("QuantileARCH", 'lags="bic"') + ".fit().summary()"

@@ -94,3 +94,10 @@ def test_a_square_that_the_formula_has_is_not_added_again(frame):
     assert 'scale="~ x + I(center(x)**2) + I(center(I(x ** 2))**2)"' in code
     found = ht.diagnose("cubic ~ z + I(z**2)", df, n_resamples=99)
     assert "I(center(z)**3)" in run(found, df=df)
+
+
+def test_a_series_too_short_for_an_arch_model_is_not_sent_to_one():
+    df = {"ret": np.array([1, -2, 3, -4, 5, 60, -70, 80, -90, 100])}
+    found = ht.diagnose("ret ~ 1", df, time_series=True)
+    assert found.by_regressor.loc["(past errors)", "shape"] == "clusters in time"
+    assert "QuantileARCH" not in run(found, df=df)
