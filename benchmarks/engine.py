@@ -12,6 +12,7 @@ import pandas as pd
 
 from benchmarks.peers import r_versions, time_python, time_r
 from benchmarks.report import report
+from hettest import regression_quantiles
 from hettest._solvers.quantile import QuantileSolver
 
 SIZES = [(200, 2), (1_000, 5), (10_000, 10), (100_000, 10), (1_000_000, 10)]
@@ -50,7 +51,7 @@ def grid(count):
 
 
 def time_hettest(x, y, taus):
-    return time_python(lambda: QuantileSolver(x).path(y, taus))
+    return time_python(lambda: regression_quantiles(y, x, taus))
 
 
 def time_peer(method, x, y, taus):

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from scipy.special import xlogy
 
 from hettest._solvers.quantile import QuantileSolver
-from tests.solvers import problems
-from tests.solvers.problems import assert_certified, highs
+from tests._solvers import problems
+from tests._solvers.problems import assert_certified, highs
 
 
 def wilcoxon_scale(t):

@@ -12,9 +12,9 @@ from hettest._solvers import quantile
 from hettest._solvers.quantile import QuantileSolver
 from hettest._solvers.state import work_done
 from hettest.exceptions import ConvergenceError
+from tests._solvers import problems
+from tests._solvers.problems import assert_certified, assert_same_loss, highs, loss
 from tests.reference import cases, frame
-from tests.solvers import problems
-from tests.solvers.problems import assert_certified, assert_same_loss, highs, loss
 
 GRID = np.arange(1, 20) / 20
 TAUS = st.sampled_from([0.001, 0.1, 0.25, 1 / 3, 0.5, 0.75, 0.999])
