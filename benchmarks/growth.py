@@ -16,9 +16,9 @@ ROWS = {
     "QuantReg": 100_000,
     "DQR": 100_000,
     "LocalLinearDQR": 5_000,
-    "QuantileARCH": 2_000,
+    "QuantileARCH": 50_000,
     "RankScoreHet": 50_000,
-    "NPHetMeasure": 300,
+    "NPHetMeasure": 1_000,
     "FGLS": 100_000,
     "diagnose": 50_000,
 }
