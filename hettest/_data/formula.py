@@ -22,7 +22,7 @@ from hettest._data.allowed import SHORTHANDS
 from hettest._data.frames import as_frame, common_index, from_polars, get_column, plain_column
 from hettest._limits import limits
 from hettest._storable import Storable
-from hettest.exceptions import InputError
+from hettest.exceptions import InputError, doubt
 
 _ALWAYS = {
     "np": np,
@@ -155,6 +155,19 @@ class Recipe(Storable):
         matrix = np.full((len(frame), len(self.info.column_names)), np.nan)
         matrix[complete] = self.build(columns)
         return matrix, frame.index
+
+    def misspelt_levels(self) -> list[str]:
+        """Warn of labels such as "West" and "west.", which get a dummy each. Return the notes."""
+        notes = []
+        for factor, info in self.info.factor_infos.items():
+            seen: dict[str, str] = {}
+            for level in (each for each in info.categories or () if isinstance(each, str)):
+                plain = " ".join(unicodedata.normalize("NFKC", level).casefold().split())
+                if (first := seen.setdefault(plain.rstrip("."), level)) != level:
+                    message = f"{factor.code!r} has the separate levels {first!r} and {level!r}."
+                    notes.append(doubt(f"{message} If they are one, spell them alike."))
+                    break
+        return notes
 
     def _new_frame(self, exog: Any) -> pd.DataFrame:
         if isinstance(exog, pd.Series) and set(self.columns) <= set(exog.index):

@@ -280,6 +280,7 @@ def _run(
     for recipe, matrix in zip(recipes, matrices, strict=True):
         check_finite(matrix, recipe.info.column_names, index)
     notes = [note for text, response in sides if not response for note in syntax.idle_powers(text)]
+    notes += [note for recipe in recipes for note in recipe.misspelt_levels()]
     return list(map(Design.from_recipe, recipes, matrices)), rows, tuple(notes)
 
 

@@ -16,7 +16,7 @@ from hettest._data import syntax
 from hettest._data.checks import check_choice, check_probability
 from hettest.cli.arguments import keywords
 from hettest.cli.flags import MODELS
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, collected_doubts, doubt
 from hettest.inference.resampling import Resampler
 from hettest.output import page
 from hettest.output.summary import Summary, Table
@@ -97,7 +97,15 @@ def _read(arguments: Namespace) -> pd.DataFrame:
             continue
         columns += [name for name in names.variables if name != "np" or name in names.quoted]
         text += names.labels
-    return hettest.read_table(arguments.file, columns=columns, text=text, **options)
+    with collected_doubts() as doubts:
+        frame = hettest.read_table(
+            arguments.file, columns=columns, text=text, row_numbers=True, **options
+        )
+    if arguments.json:  # However the file was saved, the result reads the same.
+        doubts += frame.attrs.pop("notes")
+    for sentence in dict.fromkeys(doubts):
+        doubt(sentence)
+    return frame
 
 
 def _check_outputs(arguments: Namespace) -> None:

@@ -93,6 +93,14 @@ def test_a_power_that_patsy_ignores_warns(survey):
     assert not from_formula("y ~ (x + k)**2", survey).notes
 
 
+@pytest.mark.parametrize("label", ["A", "a.", " a", "\uff41"])
+def test_two_spellings_of_a_label_warn(survey, label):
+    survey.loc[0, "g"] = label
+    with pytest.warns(ht.HettestWarning, match="separate levels"):
+        assert repr(label) in from_formula("y ~ g", survey).notes[0]
+    assert not from_formula("y ~ g", survey.assign(g=["A", "A+", "A-"] * 20 + ["B"])).notes
+
+
 def test_lags_drop_their_first_row_and_never_jump_a_gap(survey):
     data = from_formula("y ~ x.shift(1)", survey)
     np.testing.assert_array_equal(data.x.values[:, 1], survey.x[:-1])

@@ -72,12 +72,14 @@ def test_diagnose_reads_a_spreadsheet_as_people_save_it(run, engel, tmp_path):
     text = "Haushalte\r\n\r\n" + messy.to_csv(sep=";", decimal=",", index=False)
     (tmp_path / "de.csv").write_bytes(text.encode("cp1252"))
     formula = "`ausgaben für essen` ~ einkommen"
-    status, out, _ = run(
+    status, out, errors = run(
         "diagnose", "de.csv", formula, "--json", "--html", "r.html", "--plot", "p.png"
     )
     expected = ht.diagnose(ENGEL, data=engel).verdict
     assert status == 0
     assert strict(out)["test"]["statistic"] == pytest.approx(expected.statistic)
+    assert "Haushalte" in errors
+    assert "Haushalte" not in out
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
     assert "ausgaben für essen" in (tmp_path / "r.html").read_text(encoding="utf-8")
 
@@ -86,6 +88,11 @@ def test_warnings_go_to_standard_error(run):
     status, out, errors = run("fit", "dqr", "engel.csv", "foodexp ~ 1", "--json", "--trim", "0.05")
     assert (status, "test" in strict(out)) == (0, False)
     assert errors.startswith("hettest: warning: The heteroskedasticity test was not run")
+
+
+def test_messages_cite_the_files_own_rows(run, tmp_path):
+    (tmp_path / "t.csv").write_text("A title\n\ny,x\n1,1\n2,0\n4,3\n3,5\n")
+    assert "infinite in row 5" in run("fit", "dqr", "t.csv", "y ~ np.log(x)")[2]
 
 
 def test_critical_values(run):

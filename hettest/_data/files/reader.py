@@ -48,6 +48,7 @@ def read_table(
     day_first: bool | None = None,
     totals: str = "warn",
     value_labels: bool = True,
+    row_numbers: bool = False,
 ) -> pd.DataFrame:
     """Read a table from delimited text, an .xlsx workbook, a Stata file or a Parquet file.
 
@@ -90,6 +91,8 @@ def read_table(
         them as data.
     value_labels : bool
         Whether a Stata variable with a label for every value becomes a categorical column.
+    row_numbers : bool
+        Index the frame by each row's number in the file, so that later messages cite those.
 
     Returns
     -------
@@ -137,6 +140,8 @@ def read_table(
         table = table.without(summaries)
         numbers = read_numbers(table, request)
     frame = to_frame(table, numbers, request)
+    if check_flag("row_numbers", row_numbers):
+        frame.index = pd.Index(table.rows)
     frame.attrs["notes"] = tuple(
         doubt(sentence) if warn else sentence for sentence, warn in request.remarks.items()
     )
