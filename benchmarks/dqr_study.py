@@ -1,6 +1,7 @@
 """The size, power and coverage of DQR: ``python -m benchmarks.dqr_study [PART ...]``."""
 
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -45,6 +46,22 @@ def size() -> None:
     report("dqr_size", table[list(LAWS)])
 
 
+def _rounded(slope: float, sd: float, n: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    x = rng.random(n)
+    return {"y": np.round(0.5 + slope * x + sd * rng.normal(size=n)), "x": x}
+
+
+def rounded() -> None:
+    """The default test's size when the response is rounded to whole numbers."""
+    processes = [
+        sim.Process(f"slope {slope}, sd {sd}", partial(_rounded, slope, sd), "y ~ x")
+        for slope, sd in ((0, 1), (2, 1), (2, 3))
+    ]
+    sizes = [200, 1_000, PERMUTE_ROWS + 1]
+    rates = sim.rejection_rates(_default_test, processes, sizes, replications=1_000)
+    report("dqr_size_rounded", rates.pivot(index="n", columns="process", values="rate"))
+
+
 def power() -> None:
     """Each statistic at n = 200, against sigma = 1 + x."""
     processes = [sim.location_scale("uniform", law, "linear") for law in LAWS]
@@ -77,7 +94,7 @@ def coverage() -> None:
     report("dqr_coverage", pd.DataFrame(rows))
 
 
-PARTS = {"size": size, "power": power, "coverage": coverage}
+PARTS = {"size": size, "rounded": rounded, "power": power, "coverage": coverage}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

@@ -15,11 +15,12 @@ from hettest._data.linalg import canonical_order, orthonormal_slopes
 from hettest._data.model_data import ModelData
 from hettest._solvers.quantile import QuantileSolver
 from hettest.exceptions import InputError, doubt
-from hettest.inference import sparsity
+from hettest.inference import rounding, sparsity
 from hettest.inference.bessel import sup_bessel
+from hettest.inference.density import robust_spread
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.laws import NORMAL, ChiSquare
-from hettest.inference.resampling import Resampler, error_pool, permuted_errors
+from hettest.inference.resampling import Resampler, Seed, error_pool, generator, permuted_errors
 from hettest.models.dqr.estimator import QuantilePath
 
 STATISTICS = {"sup": "sup of T(tau)", "mean": "mean of T(tau)", "scale": "scale statistic"}
@@ -33,9 +34,11 @@ _LIMIT_DRAWS = 9_999
 # "auto" permutes up to this many rows, and until each tail holds enough rows for each column.
 PERMUTE_ROWS = 10_000
 _TAIL_ROWS_PER_COLUMN = 15
-# Ties and a row of high leverage break the limit law. "auto" then permutes up to this many cells.
+# A row of high leverage strains the limit law. "auto" then permutes up to this many cells.
 _PERMUTE_CELLS = 500_000
 _HIGH_LEVERAGE = 0.15
+# Rows times squared columns times draws: about two minutes, which "auto" does not spend unasked.
+_MOST_WORK = 5e10
 
 
 @dataclass(frozen=True)
@@ -47,9 +50,10 @@ class _Sample:
     pool: np.ndarray
     n_slopes: int
     leverage: float
+    notes: list[str]
 
     @classmethod
-    def of(cls, data: ModelData) -> "_Sample":
+    def of(cls, data: ModelData, rng: Seed, jitter: bool) -> "_Sample":
         order = canonical_order(data.x.values, data.y)
         basis = orthonormal_slopes(data.x.values[order])
         n, q = basis.shape
@@ -63,23 +67,30 @@ class _Sample:
                 f"Too few rows: a test of {q} slopes needs {q + 5}, and there are {n}."
             )
         solver = QuantileSolver(np.column_stack([np.ones(n), basis * np.sqrt(n)]))
-        resid = solver.residuals(data.y[None, order], 0.5)[0]
+        y = data.y[order]
+        resid = solver.residuals(y, 0.5)[0]
         if not resid.any():
             raise InputError(
                 "The fit is perfect, so there are no errors whose spread could change."
             )
+        spread = float(robust_spread(resid))
+        unit = rounding.rounding_unit(y, spread)
+        notes = rounding.tie_doubts(y, unit, spread)
+        if unit and jitter:  # Otherwise the fits snap to the grid, each tau to a slope of its own.
+            resid = solver.residuals(rounding.jitter(generator(rng), y - y.min(), unit), 0.5)[0]
+            notes.append(rounding.correction_note(unit, spread, n))
         leverage = float(np.einsum("ij,ij->i", basis, basis).max())
-        return cls(solver, resid, error_pool(resid, q + 1), q, leverage)
+        return cls(solver, resid, error_pool(resid, q + 1), q, leverage, notes)
 
     @property
-    def rounding(self) -> float:
+    def negligible(self) -> float:
         """A contrast of slopes below this is zero."""
         return 1e-9 * float(np.median(np.abs(self.resid[self.resid != 0])))
 
     @property
     def is_tied(self) -> bool:
         """Whether one value holds enough residuals to pin a sample quantile."""
-        steps = np.flatnonzero(np.diff(self.pool) > self.rounding)
+        steps = np.flatnonzero(np.diff(self.pool) > self.negligible)
         longest = np.diff(steps, prepend=-1, append=self.pool.size - 1).max()
         return bool(longest > max(2, 0.25 * np.sqrt(self.pool.size)))
 
@@ -96,11 +107,12 @@ def process_test(
     """The test, and the values of T(tau) behind it."""
     _check_options(tau, statistic, method)
     trim = check_trim(trim, zero=False)
-    sample = _Sample.of(data)
+    sample = _Sample.of(data, draws.rng, jitter=method != "paper")
     n, q = len(data.y), sample.n_slopes
     notes = [] if data.x.spans_constant else ["The test adds an intercept to the model."]
+    notes += sample.notes
     if method == "auto":
-        method = _choose_method(sample, trim)
+        method = _choose_method(sample, trim, draws.n_resamples)
     if method != "permutation":
         notes += _limit_doubts(sample, method)
 
@@ -111,10 +123,10 @@ def process_test(
     else:
         taus, contrasts = _contrasts(sample.pool, grid, tau, statistic)
         squares, scale = _squares(
-            sample.resid[None], sample.solver, taus, contrasts, sample.rounding
+            sample.resid[None], sample.solver, taus, contrasts, sample.negligible
         )
         if method == "permutation":
-            shared = (sample.solver, sample.pool, n, taus, contrasts, sample.rounding)
+            shared = (sample.solver, sample.pool, n, taus, contrasts, sample.negligible)
             cells = n * (q + 1) * max(1, q / 5)
             replicates = draws.run(_permuted_squares, *shared, cells=cells, label="Permuting")
             squares = np.vstack([_ratio(squares, scale), replicates])
@@ -163,11 +175,19 @@ def _check_options(tau: Any, statistic: str, method: str) -> None:
         )
 
 
-def _choose_method(sample: _Sample, trim: float) -> str:
+def _choose_method(sample: _Sample, trim: float, n_resamples: int) -> str:
     n, p = len(sample.resid), sample.n_slopes + 1
     small = n <= PERMUTE_ROWS or n * trim <= _TAIL_ROWS_PER_COLUMN * p
-    irregular = n * p <= _PERMUTE_CELLS and (sample.leverage > _HIGH_LEVERAGE or sample.is_tied)
-    return "permutation" if small or irregular else "asymptotic"
+    if not (small or sample.is_tied):
+        uneven = sample.leverage > _HIGH_LEVERAGE and n * p <= _PERMUTE_CELLS
+        return "permutation" if uneven else "asymptotic"
+    if n * p**2 * min(n_resamples, 999) > _MOST_WORK:
+        cause = f"{n:,} rows are too few for {p} coefficients" if small else "the response has ties"
+        raise InputError(
+            f"The limit law does not hold, since {cause}, and permuting takes minutes. To wait "
+            "for it, pass method='permutation'; or lower n_resamples, or use diagnose."
+        )
+    return "permutation"
 
 
 def _limit_doubts(sample: _Sample, method: str) -> list[str]:
@@ -199,7 +219,11 @@ def _contrasts(
 
 
 def _squares(
-    ys: np.ndarray, solver: QuantileSolver, taus: np.ndarray, contrasts: np.ndarray, rounding: float
+    ys: np.ndarray,
+    solver: QuantileSolver,
+    taus: np.ndarray,
+    contrasts: np.ndarray,
+    negligible: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each response: the squared length of each contrast of the slopes, and a squared scale.
 
@@ -208,7 +232,7 @@ def _squares(
     coefs = solver.paths(ys, taus)
     squares = np.sum((contrasts @ coefs[:, :, 1:]) ** 2, axis=2)
     scale = coefs[:, :_GRID, 0] @ np.sign(np.arange(_GRID) - _GRID // 2)
-    return np.where(squares > rounding**2, squares, 0.0), scale[:, None] ** 2
+    return np.where(squares > negligible**2, squares, 0.0), scale[:, None] ** 2
 
 
 def _permuted_squares(

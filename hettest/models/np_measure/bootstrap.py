@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hettest._data.linalg import canonical_order
-from hettest.models.np_measure.rounding import jitter
+from hettest.inference.rounding import jitter
 from hettest.models.np_measure.smoother import Smoother
 from hettest.models.np_measure.support import within
 

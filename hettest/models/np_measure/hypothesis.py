@@ -9,11 +9,12 @@ import pandas as pd
 from hettest._data.checks import check_choice
 from hettest._limits import limits
 from hettest.exceptions import InputError, doubt
+from hettest.inference import rounding
 from hettest.inference.density import robust_spread
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.laws import NORMAL, Law
 from hettest.inference.resampling import Resampler, generator, upper_pvalue
-from hettest.models.np_measure import bootstrap, outliers, rounding, statistics
+from hettest.models.np_measure import bootstrap, outliers, statistics
 from hettest.models.np_measure.bootstrap import Null
 from hettest.models.np_measure.estimate import mean_doubts, tau_doubts
 from hettest.models.np_measure.smoother import Smoother

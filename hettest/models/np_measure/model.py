@@ -11,9 +11,10 @@ from hettest._data.linalg import canonical_order
 from hettest._data.model_data import ModelData, check_regression
 from hettest._parallel import Progress, check_execution
 from hettest.exceptions import InputError, doubt
+from hettest.inference import rounding
 from hettest.inference.density import robust_spread
 from hettest.models.base import Model
-from hettest.models.np_measure import bandwidths, outliers, rounding
+from hettest.models.np_measure import bandwidths, outliers
 from hettest.models.np_measure.estimate import estimate, mean_doubts, tau_doubts
 from hettest.models.np_measure.results import NPHetMeasureResults
 from hettest.models.np_measure.smoother import Smoother

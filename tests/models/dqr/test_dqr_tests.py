@@ -62,10 +62,36 @@ def test_the_size_of_the_default_test():
 
 def test_auto_keeps_permuting_where_ties_break_the_limit_law():
     rng = np.random.default_rng(0)
-    results = fit({"y": rng.poisson(3, 12_000), "x": rng.random(12_000)})
+    y = rng.normal(size=12_000) * (rng.random(12_000) < 0.9)
+    results = fit({"y": y, "x": rng.random(12_000)})
     assert results.test_heteroskedasticity(n_resamples=19).method == "permutation"
     with pytest.warns(ht.HettestWarning, match="ties"):
         results.test_heteroskedasticity(method="asymptotic")
+
+
+def test_a_rounded_response_is_not_taken_for_heteroskedasticity():
+    """Unjittered, the test rejects nine in ten of these samples."""
+
+    def rounded(n, rng):
+        x = rng.random(n)
+        return {"y": np.round(1 + 2 * x + rng.normal(size=n)), "x": x}
+
+    def default(sample):
+        results = ht.DQR(sample.endog, sample.exog).fit(n_quantiles=1, cov_type="iid")
+        test = results.test_heteroskedasticity(n_resamples=19, rng=sample.seed)
+        assert "steps of 1" in test.notes[0]
+        return test
+
+    null = sim.Process("rounded", rounded, "y ~ x")
+    rate = sim.rejection_rates(default, [null], 1000, replications=200).rate.item()
+    assert rate < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 200)
+
+
+def test_auto_does_not_start_minutes_of_work_unasked():
+    rng = np.random.default_rng(0)
+    model = ht.DQR(rng.normal(size=2000), np.column_stack([np.ones(2000), rng.random((2000, 170))]))
+    with pytest.raises(ht.InputError, match="method='permutation'"):
+        model.fit(n_quantiles=1, cov_type="iid").test_heteroskedasticity()
 
 
 def test_the_test_adds_an_intercept_and_ignores_the_fits_grid(survey):

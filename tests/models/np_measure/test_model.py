@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import hettest as ht
-from hettest.models.np_measure.rounding import rounding_unit
+from hettest.inference.rounding import rounding_unit
 from tests.models.np_measure import oracle
 
 X, Y = oracle.worked_example()

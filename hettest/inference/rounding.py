@@ -39,7 +39,7 @@ def jitter(rng: np.random.Generator, ys: np.ndarray, unit: float) -> np.ndarray:
 
 
 def measure_doubts(unit: float, spread: float) -> list[str]:
-    """What rounding does to the measure."""
+    """What rounding does to H, the measure of Song and Taamouti (2020)."""
     if unit <= _INFLATING * spread:
         return []
     return [
@@ -76,7 +76,7 @@ def tie_doubts(y: np.ndarray, unit: float, spread: float) -> list[str]:
         return []
     return [
         doubt(
-            f"The response {cause}. Its residual quantiles then move with the mean, so H and the "
-            "test can show heteroskedasticity that is only the ties."
+            f"The response {cause}. Its residual quantiles then move with the mean, so the result "
+            "can show heteroskedasticity that is only the ties."
         )
     ]
