@@ -60,6 +60,12 @@ def inverse_gram(x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray
     return inverse @ inverse.T
 
 
+def symmetric_root(covariance: np.ndarray) -> np.ndarray:
+    """The symmetric square root, which unlike the eigenvectors is continuous in the matrix."""
+    spectrum, axes = np.linalg.eigh(covariance)
+    return axes * np.sqrt(np.maximum(spectrum, 0)) @ axes.T
+
+
 def canonical_order(*blocks: np.ndarray) -> np.ndarray:
     """The order that sorts the rows by the blocks' columns, first column first.
 

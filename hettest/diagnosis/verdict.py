@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from hettest._data.least_squares import LeastSquaresFit
+from hettest._data.linalg import symmetric_root
 from hettest.diagnosis.directions import Directions, Member, find_directions
 from hettest.diagnosis.ranking import Ranking, rank_residuals
 from hettest.exceptions import InputError, doubt
@@ -92,7 +93,9 @@ def gather_evidence(
         shared = ranking.alignment, ranking.alignment.pool(ranking.resid), z, lags
         null = draws.run(_refitted_sums, *shared, cells=n * (3 + q / 4), label="Permutations")
     else:
-        null = draws.run(_normal_sums, _root(covariance), lags, cells=len(covariance) + lags)
+        null = draws.run(
+            _normal_sums, symmetric_root(covariance), lags, cells=len(covariance) + lags
+        )
     sums = np.vstack([_sums(ranking.scores[None], z, lags), null])
 
     rescale = method == "permutation"
@@ -164,12 +167,6 @@ def _refitted_sums(
 def _normal_sums(rng: np.random.Generator, count: int, root: np.ndarray, lags: int) -> np.ndarray:
     linear = rng.standard_normal((count, len(root))) @ root
     return np.column_stack([linear, rng.standard_normal((count, lags))])
-
-
-def _root(covariance: np.ndarray) -> np.ndarray:
-    """The symmetric square root, which unlike the eigenvectors is continuous in the matrix."""
-    spectrum, axes = np.linalg.eigh(covariance)
-    return axes * np.sqrt(np.maximum(spectrum, 0)) @ axes.T
 
 
 def _log_pvalue(

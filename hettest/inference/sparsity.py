@@ -1,6 +1,7 @@
 """The density of the response at a regression quantile (Koenker 2005, section 3.4)."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -89,7 +90,8 @@ def bridge_covariance(taus: np.ndarray) -> np.ndarray:
     return np.minimum.outer(taus, taus) - np.outer(taus, taus)
 
 
-def bridge_variance(taus: np.ndarray, weights: np.ndarray) -> float:
-    """weights' `bridge_covariance` weights, for increasing taus, in linear time."""
-    steps = np.append(np.cumsum(weights[::-1])[::-1], 0.0)
-    return float(np.diff(taus, prepend=0.0, append=1.0) @ (steps - weights @ taus) ** 2)
+def bridge_variance(taus: np.ndarray, weights: np.ndarray) -> Any:
+    """w' `bridge_covariance` w for each w along the last axis, in linear time. Taus increase."""
+    above = np.cumsum(weights[..., ::-1], axis=-1)[..., ::-1]
+    mean = weights @ taus
+    return (above - mean[..., None]) ** 2 @ np.diff(taus, prepend=0.0) + mean**2 * (1 - taus[-1])

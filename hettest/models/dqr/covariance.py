@@ -38,9 +38,14 @@ class PathErrors:
         return path_sparsity(self.path, self.x, self.y)
 
     @cached_property
+    def direction(self) -> tuple[np.ndarray, np.ndarray]:
+        """gamma and c of `scale_direction`."""
+        return scale_direction(self.path, self.x)
+
+    @cached_property
     def relative_scale(self) -> np.ndarray:
         """Each row's linear scale over the mean row's. It can be negative."""
-        scale = self.x @ scale_direction(self.path, self.x)[0]
+        scale = self.x @ self.direction[0]
         return scale / scale.mean() if scale.mean() > 0 else np.ones(len(scale))
 
     def iid(self) -> np.ndarray:

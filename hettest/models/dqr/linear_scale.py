@@ -16,7 +16,7 @@ from hettest.inference.laws import NORMAL
 from hettest.inference.wald import coefficient_table
 from hettest.models.base import interval_frame
 from hettest.models.dqr.covariance import PathErrors
-from hettest.models.dqr.estimator import DENSE, scale_direction
+from hettest.models.dqr.estimator import DENSE
 from hettest.models.dqr.results import DQRResults
 from hettest.models.dqr.scale_estimators import StandardLaw, direct_weights, regression_weights
 from hettest.output import plots
@@ -126,13 +126,13 @@ def fit_linear_scale(fit: DQRResults, dist: Any, method: str) -> LinearScaleResu
         raise InputError("method='direct' needs the errors' law: pass dist, or use 'regression'.")
     path, order = fit._even_path, canonical_order(fit.model.exog, fit.model.endog)
     x, y = fit.model.exog[order], fit.model.endog[order]
-    gamma, quantiles = scale_direction(path, x)
+    errors = PathErrors(path, x, y)
+    gamma, quantiles = errors.direction
     if not gamma.any():
         raise InputError(
             "The fit is the same at every quantile, so it shows no scale. The response is fitted "
             "exactly or heavily tied, or n_quantiles is 1."
         )
-    errors = PathErrors(path, x, y)
     codes = None if fit.clusters is None else fit.clusters[order]
     state = {field.name: getattr(fit, field.name) for field in fields(DQRResults)}
     notes = list(fit.notes)

@@ -136,7 +136,7 @@ def _doubts(errors: PathErrors) -> list[str]:
     x, y, path = errors.x, errors.y, errors.path
     if np.all(np.abs(y - x @ path.mean) <= 1e-12 * (np.abs(x) @ np.abs(path.mean))):
         return [doubt("The fit is perfect, so the standard errors are zero up to rounding.")]
-    if not estimator.scale_direction(path, x)[0].any() and len(path.taus) > 1:
+    if not errors.direction[0].any() and len(path.taus) > 1:
         message = "The response is so heavily tied that every quantile has the same fit"
         return [doubt(f"{message}. The standard errors mean little.")]
     if estimator.tail_dominance(path.taus, errors.sparsity) > _TAIL_DOMINANCE:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hettest._data.checks import check_choice, check_probability, check_trim
-from hettest._data.linalg import canonical_order, orthonormal_slopes
+from hettest._data.linalg import canonical_order, orthonormal_slopes, symmetric_root
 from hettest._data.model_data import ModelData
 from hettest._solvers.quantile import QuantileSolver
 from hettest.exceptions import InputError, doubt
@@ -254,8 +254,7 @@ def _ratio(squares: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 def _limit_root(pool: np.ndarray, taus: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
     """R with R R' the limit covariance of the contrasts of one slope, times n."""
-    spectrum, axes = np.linalg.eigh(sparsity.bridge_covariance(taus))
-    bridge = axes * np.sqrt(np.maximum(spectrum, 0)) @ axes.T
+    bridge = symmetric_root(sparsity.bridge_covariance(taus))
     root = (contrasts * sparsity.sample_sparsity(pool, taus)) @ bridge
     if not root.any():
         raise InputError(

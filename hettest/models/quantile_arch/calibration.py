@@ -13,6 +13,7 @@ from hettest.inference.density import kernel_density, silverman_bandwidth
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.laws import ChiSquare
 from hettest.inference.resampling import Resampler, permutations
+from hettest.inference.sparsity import bridge_variance
 from hettest.models.quantile_arch import statistics as stats
 from hettest.models.quantile_arch.mean import MeanFit
 from hettest.models.quantile_arch.variants import Variant
@@ -163,7 +164,7 @@ def _size_given_density(variant: Variant, sizes: np.ndarray) -> float:
             inflation = np.sum((ends[:-1] + ends[1:] - 2 * between) / np.diff(grid)) / len(taus)
         else:
             loadings = stats.quantile_weights(variant.weights, used) / used
-            claimed = stats.bridge_variance(loadings, taus)
-            inflation = stats.bridge_variance(loadings * ratio, taus) / claimed
+            claimed = bridge_variance(taus, loadings)
+            inflation = bridge_variance(taus, loadings * ratio) / claimed
         law = ChiSquare(variant.df or 1)
         return float(law.sf(law.isf(0.05) / inflation))

@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from hettest._solvers.quantile import QuantileSolver
 from hettest.inference.density import robust_spread
 from hettest.inference.laws import NORMAL
+from hettest.inference.sparsity import bridge_variance
 
 WEIGHTS = ("uniform", "efficient", "sparsity")
 
@@ -131,18 +132,12 @@ def quantile_weights(weights: str | np.ndarray, density: np.ndarray) -> np.ndarr
     return 1 / density if weights == "sparsity" else np.ones_like(density)
 
 
-def bridge_variance(loadings: np.ndarray, taus: np.ndarray) -> np.ndarray:
-    """The sum over r and s of c_r c_s (min(tau_r, tau_s) - tau_r tau_s), in linear time."""
-    above = np.cumsum(loadings[..., ::-1], axis=-1)[..., ::-1]
-    return above**2 @ np.diff(taus, prepend=0) - (loadings @ taus) ** 2
-
-
 def averaged_slopes(
     slopes: np.ndarray, density: np.ndarray, taus: np.ndarray, weights: str | np.ndarray
 ) -> np.ndarray:
     """The weighted average (10) over the root of s' in (12). With one tau it gives (9)."""
     shares = quantile_weights(weights, density)
-    variance = bridge_variance(shares / density, taus)
+    variance = bridge_variance(taus, shares / density)
     return np.einsum("bt,btp->bp", shares, slopes) / np.sqrt(variance)[:, None]
 
 
