@@ -7,6 +7,7 @@ new case, or one that a correction moves: ``python -m tests.recorded NAME...``.
 import json
 import sys
 import warnings
+from dataclasses import replace
 from functools import cache, partial
 from itertools import product
 from pathlib import Path
@@ -16,6 +17,8 @@ import pandas as pd
 import statsmodels.formula.api as smf
 
 import hettest as ht
+from hettest._data.build import design_from_formula, from_formula
+from hettest.fits.solve import solve_any
 from hettest.output.to_json import jsonable
 
 FILE = Path(__file__).parent / "reference" / "recorded.json"
@@ -83,6 +86,9 @@ CLASSICAL = {
     "szroeter": [{"order_by": "x"}],
     "levene": [{"groups": "g"}],
     "brown_forsythe": [{"groups": "g"}],
+    "bartlett": [{"groups": "g"}],
+    "fligner": [{"groups": "g"}],
+    "pagan_hall": [{}],
     "koenker_bassett": [{}],
     "machado_santos_silva": [{}, {"tau": 0.3, "scale": None}],
     "arch_lm": [{"lags": 2}, {"form": "f"}],
@@ -119,7 +125,7 @@ for method in BOTH:
         for fit in FITS:
             for options in variants:
                 add_test(f"{function} {fit}", on_fit, function, fit, **options, method=method)
-    for function in ("arch_lm", "mcleod_li", "li_mak"):
+    for function in ("arch_lm", "mcleod_li", "li_mak", "sign_bias"):
         add_test(f"{function} series", on_series, function, method=method)
     add_test("rank regression", rank_regression, method=method)
     add_test("verdict series", verdict, returns, "ret ~ x", time_series=True, method=method)
@@ -206,6 +212,46 @@ for name, keywords in {
     "series": {"time": range(90)},
 }.items():
     CASES[f"ols {name}"] = partial(ols, **keywords)
+
+
+@cache
+def panel():
+    """30 firms in uneven waves, with some rows absent. `q` is endogenous, with the instrument z."""
+    data = frame("plain", 180).assign(firm=np.arange(180) // 6)
+    data["g"] = np.random.RandomState(9).choice(["a", "b", "c"], 180)
+    data["year"] = np.resize([2000, 2001, 2002, 2003, 2004, 2007], 180)
+    return data.assign(q=data.z + (data.y - data.x) / 4).drop(index=range(0, 180, 11))
+
+
+def instrumental(**keywords):
+    instruments = design_from_formula("~ x + z", panel())[0]
+    data = from_formula("y ~ x + q", panel(), **keywords)
+    return solve_any(replace(data, instruments=instruments))
+
+
+SAMPLINGS = {
+    "clusters": {"cluster": "firm"},
+    "survey": {"sample_weights": "w"},
+    "effects": {"absorb": "firm"},
+    "weighted effects": {"absorb": "firm", "weights": "w", "sample_weights": "x"},
+    "panel": {"absorb": ["firm", "year"], "time": "year"},
+}
+FITS |= {name: model(ht.OLS, panel, **keywords) for name, keywords in SAMPLINGS.items()}
+FITS |= {"iv": instrumental, "clustered iv": partial(instrumental, cluster="firm")}
+CLUSTERED = "breusch_pagan white glejser harvey park szroeter levene brown_forsythe fligner".split()
+for fit in (*SAMPLINGS, "clustered iv"):
+    for function in CLUSTERED:
+        add_test(f"{function} {fit}", on_fit, function, fit, **CLASSICAL[function][0])
+for fit in (*SAMPLINGS, "iv", "clustered iv"):
+    add_test(f"verdict {fit}", lambda fit, **given: ht.diagnose(FITS[fit](), **given).verdict, fit)
+    add_test(f"pagan_hall {fit}", on_fit, "pagan_hall", fit)
+for fit in ("clusters", "survey"):
+    add_test(f"machado_santos_silva {fit}", on_fit, "machado_santos_silva", fit)
+    tests = each(statistic=["sup", "scale"], method=["auto", "sign-flip", "asymptotic"])
+    add_model(f"dqr {fit}", model(ht.DQR, panel, **SAMPLINGS[fit]), *tests)
+    add_model(f"quantreg {fit}", model(ht.QuantReg, panel, **SAMPLINGS[fit]), {})
+for fit, method in product(("effects", "panel"), ("auto", "asymptotic")):
+    add_test(f"groupwise {fit}", on_fit, "groupwise", fit, groups="firm", method=method)
 
 
 def compute(name):

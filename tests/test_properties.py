@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from statsmodels.iolib.summary2 import summary_col
@@ -150,9 +150,8 @@ def awkward_frames(draw):
     return data
 
 
-@settings(max_examples=60)
-@given(data=awkward_frames())
-def test_any_input_gives_a_finite_result_or_an_input_error(name, data):
+def is_answered(name, data):
+    """Whether the data give a result, which must be finite. The one other outcome is a refusal."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         try:
@@ -162,6 +161,22 @@ def test_any_input_gives_a_finite_result_or_an_input_error(name, data):
             results.summary(test=False).as_text()
             test = results.test_heteroskedasticity(**QUICK)
         except ht.InputError:
-            return
+            return False
     assert np.isfinite(test.statistic)
     assert 0 <= test.pvalue <= 1
+    return True
+
+
+@settings(max_examples=60)
+@example(data=sample(n=60))
+@given(data=awkward_frames())
+def test_any_input_gives_a_finite_result_or_an_input_error(name, data):
+    is_ordinary = len(data) == 60 and data.nunique().min() > 55 and (data.abs() < 20).all(axis=None)
+    assert is_answered(name, data) or not (is_ordinary and data.corr().iloc[0, 1] < 0.9)
+
+
+@pytest.mark.parametrize("value", [0.0, 5e-324, 1e3])
+def test_one_odd_response_is_no_reason_to_refuse(name, value):
+    data = sample()
+    data.loc[35, "y"] = value
+    assert is_answered(name, data)

@@ -31,9 +31,13 @@ NULLS = [
 
 @pytest.mark.parametrize("process", NULLS, ids=lambda process: process.name)
 def test_true_nulls_are_seldom_rejected(process):
-    found = ht.simulation.rejection_rates(dependent.verdict, process, 300, replications=50)
+    def verdict(sample):
+        return dependent.diagnose(sample, n_resamples=19).verdict
+
+    found = ht.simulation.rejection_rates(verdict, process, 300, replications=250)
     assert found.failed[0] == 0
-    assert found.rate[0] <= 8 / 50  # A 5% test goes past this with a probability of 0.001.
+    # A 5% test goes past this with a probability of 0.001. A 15% test stays below it with 0.008.
+    assert found.rate[0] <= 24 / 250
 
 
 SAMPLINGS = [

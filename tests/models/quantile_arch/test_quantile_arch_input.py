@@ -138,7 +138,8 @@ def test_the_sp500_is_tested_by_the_limit_without_a_warning():
         st.sampled_from([0, 0, 0, 1, -1, 2, 1e-8, 1e8]) | st.floats(-9, 9, width=16),
         min_size=12,
         max_size=40,
-    ),
+    )
+    | st.integers(0, 99).map(lambda seed: np.random.RandomState(seed).uniform(-9, 9, 40)),
     lags=st.sampled_from([1, 2, "aic"]),
     form=st.sampled_from(["linear", "quadratic"]),
     regressors=st.integers(0, 2),
@@ -151,6 +152,7 @@ def test_any_series_gives_a_finite_result_or_a_refusal(values, lags, form, regre
         results = ht.QuantileARCH(y[1:], x, lags, form, max_lags=2 if lags == "aic" else None).fit()
         test = results.test_heteroskedasticity(statistic=statistic, n_resamples=19)
     except ht.InputError:
+        assert len(np.unique(np.abs(y).round(2))) < 30 or np.abs(y).max() > 9, "an ordinary series"
         return
     numbers = [*results.params, *results.bse, *results.std_resid, results.forecast_quantile(0.5)]
     assert np.isfinite([*numbers, *results.quantile_bse.to_numpy().ravel()]).all()
