@@ -92,6 +92,57 @@ def panel(name: str, errors: str, **options) -> sim.Process:
     return _process(name, _panel, errors, **options)
 
 
+def _uneven(n, rng, *, errors, times, strength=0.0) -> Columns:
+    """An AR(1) of 0.9 for each unit of time, seen only at each unit's own `times`."""
+    unit, time, label = times(n, rng)
+    gaps = np.where(np.diff(unit, prepend=-1) == 0, np.diff(time, prepend=0), np.inf)
+    e, kept = errors_of(errors, n, rng), 0.9**gaps
+    for i in range(n):
+        e[i] = kept[i] * e[i - 1] + np.sqrt(1 - kept[i] ** 2) * e[i]
+    effect = rng.standard_normal(unit[-1] + 1)[unit]
+    x = time / time.std() + np.bincount(unit)[unit] / 4 + (effect + rng.standard_normal(n)) / 2
+    z = rng.standard_normal(n)
+    y = x + z + 2 * effect + np.exp(strength * x) * e
+    return {"y": y, "x": x, "z": z, "absorb": unit, "time": label}
+
+
+def _waves(n, rng):
+    unit, wave = np.divmod(np.arange(n), 6)
+    years = np.array([0, 1, 2, 3, 10, 20])[wave]
+    return unit, years, (30 + years).astype("datetime64[Y]").astype("datetime64[s]")
+
+
+def _visits(n, rng, label):
+    """Two to eight visits for each unit, at any moment of 20 units of time."""
+    unit = np.repeat(np.arange(n), rng.integers(2, 9, n))[:n]
+    unit[-1] = unit[-2]
+    time = rng.uniform(0, 20, n)
+    time = time[np.lexsort((time, unit))]
+    return unit, time, label(time, np.diff(unit, prepend=-1) != 0)
+
+
+def _timestamps(time, is_first):
+    return (time * 1e13).astype("datetime64[us]")
+
+
+def _seconds(time, is_first):
+    """Every unit starts at the same second, so the times repeat."""
+    starts = np.maximum.accumulate(np.where(is_first, np.arange(len(time)), 0))
+    return 1_600_000_000 + np.ceil(1e8 * (time - time[starts])).astype(np.int64)
+
+
+UNEVEN = {
+    "uneven waves, as dates": _waves,
+    "timestamps that never repeat": partial(_visits, label=_timestamps),
+    "irregular integer times": partial(_visits, label=_seconds),
+}
+
+
+def uneven(name: str, errors: str, **options) -> sim.Process:
+    """A panel with one of the `UNEVEN` times. x rises with time and with a unit's visits."""
+    return _process(name, _uneven, errors, times=UNEVEN[name], **options)
+
+
 def _series(n, rng, *, errors, rho=0.0, theta=0.0, arch=0.0, strength=0.0) -> Columns:
     total = n + 3 * _BURN_IN
     x = lfilter([np.sqrt(0.75)], [1, -0.5], rng.standard_normal(total))

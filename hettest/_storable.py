@@ -8,13 +8,13 @@ class Storable:
     """A class with plain state. A dataclass needs no more than to inherit from it.
 
     Its name and the keys of its state are part of the format: a new field needs a default, and a
-    renamed one a migration in `_restore`.
+    renamed one a migration in `_restore`. A subclass that adds no state may set `_saved_as_parent`.
     """
 
     registry: ClassVar[dict[str, type["Storable"]]] = {}
 
     def __init_subclass__(cls) -> None:
-        if cls.__module__.startswith("hettest."):
+        if cls.__module__.startswith("hettest.") and "_saved_as_parent" not in vars(cls):
             Storable.registry[cls.__name__] = cls
 
     def _state(self) -> dict[str, Any]:

@@ -44,8 +44,8 @@ def load(path: PathLike, *, trusted: bool = False) -> Any:
                 raise InputError(f"The formula in {path} uses {name!r}: define it before loading.")
             own = {name: namespace[name] for name in stored.omitted}
             return replace(stored, values=stored.values | own, omitted=())
-        codes = [factor.code for term in stored.terms for factor in term.factors]
-        piece = first_forbidden(codes, {*stored.columns, *stored.values})
+        lagged = stored.lags.variables if stored.lags else ()
+        piece = first_forbidden(stored.codes, {*stored.columns, *stored.values, *lagged})
         piece = piece or next(iter(stored.omitted), None)
         if piece is not None:
             raise InputError(

@@ -17,6 +17,8 @@ LAYERS = [
     {"simulation", "datasets"},
     {"loading"},
     {"diagnosis"},
+    {"report"},
+    {"verdict"},
     {"models"},
     {"classical"},
     {"inference"},
@@ -25,7 +27,7 @@ LAYERS = [
     {"_data"},
     {"_linalg"},
     {"_solvers"},
-    {"exceptions", "_parallel", "_limits", "_storable"},
+    {"exceptions", "_parallel", "_limits", "_storable", "_thresholds"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 MODULES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
@@ -81,7 +83,8 @@ def test_no_import_cycle_is_left():
 
 
 def test_diagnosis_takes_only_the_catalogue_from_the_classical_tests():
-    used = {name for path in (PACKAGE / "diagnosis").rglob("*.py") for name in imports(path)}
+    paths = [*(PACKAGE / "verdict").glob("*.py"), *(PACKAGE / "report").glob("*.py")]
+    used = {name for path in paths for name in imports(path)}
     borrowed = {name.split(".")[2] for name in used if name.startswith("hettest.classical")}
     assert borrowed == {"catalogue"}
 

@@ -1,10 +1,12 @@
 """Arrays, or a formula and its frame, as checked `ModelData`.
 
 Both take the keywords ``weights``, ``sample_weights``, ``cluster``, ``absorb`` and ``time``. A row
-is dropped where one of those variables is missing, or where a weight is zero.
+is dropped where one of those variables is missing, where a weight is zero, and where it is alone in
+an absorbed group.
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -31,6 +33,7 @@ from hettest._data.frames import (
     plain_column,
     snapshot,
 )
+from hettest._data.lags import Lags, Timeline, lags_in, with_lags_as_columns
 from hettest._data.model_data import ModelData
 from hettest.exceptions import InputError
 
@@ -77,17 +80,21 @@ def from_arrays(
         return result
 
     check_finite(y[rows], y_names or ["endog"], kept)
-    return ModelData(
-        y=y[rows, 0],
-        y_name=y_names[0] if y_names else "y",
-        x=design("exog", "x"),
-        z=None if exog_scale is None else design("exog_scale", "z"),
-        index=kept,
-        rows=rows,
-        n_dropped=len(index) - len(rows),
-        n_weightless=weightless,
-        **sampling.sampling_fields(variables, rows),
-    ).with_checked_time()
+    return (
+        ModelData(
+            y=y[rows, 0],
+            y_name=y_names[0] if y_names else "y",
+            x=design("exog", "x"),
+            z=None if exog_scale is None else design("exog_scale", "z"),
+            index=kept,
+            rows=rows,
+            n_dropped=len(index) - len(rows),
+            n_weightless=weightless,
+            **sampling.sampling_fields(variables, rows),
+        )
+        .with_checked_time()
+        .without_singletons()
+    )
 
 
 def from_formula(
@@ -117,27 +124,31 @@ def from_formula(
     if y.terms[0] in x.terms:
         raise InputError(f"The response {y.names[0]!r} is also a regressor: drop it on the right.")
     index = frame.index[rows] if len(rows) < len(frame) else frame.index
-    return ModelData(
-        y=y.values[:, 0],
-        y_name=syntax.bare_variable(left[0].factors[0].code) or y.names[0],
-        x=x,
-        z=z[0] if z else None,
-        index=index,
-        rows=rows,
-        n_dropped=len(frame) - len(rows),
-        formula=formula,
-        notes=(*_reading_notes(frame), *notes),
-        source=snapshot(frame),
-        **fields,
-    ).with_checked_time()
+    return (
+        ModelData(
+            y=y.values[:, 0],
+            y_name=syntax.bare_variable(left[0].factors[0].code) or y.names[0],
+            x=x,
+            z=z[0] if z else None,
+            index=index,
+            rows=rows,
+            n_dropped=len(frame) - len(rows),
+            formula=formula,
+            notes=(*_reading_notes(frame), *notes),
+            source=snapshot(frame),
+            **fields,
+        )
+        .with_checked_time()
+        .without_singletons()
+    )
 
 
 def design_from_formula(
-    formula: str, data: Any, *, missing: Missing = "raise"
+    formula: str, data: Any, *, missing: Missing = "raise", **keywords: Any
 ) -> tuple[Design, np.ndarray]:
     """The design of a one-sided formula, and the positions of the rows that it kept."""
     frame = as_frame(data)
-    (design,), rows, *_ = _run([(check_one_sided(formula, frame), False)], frame, {}, missing)
+    (design,), rows, *_ = _run([(check_one_sided(formula, frame), False)], frame, keywords, missing)
     return design, rows
 
 
@@ -149,67 +160,115 @@ def check_one_sided(formula: Any, frame: pd.DataFrame) -> str:
     return formula
 
 
+@dataclass(frozen=True)
+class _Side:
+    """One side of a formula, with the whole columns and the caller's other values that it reads."""
+
+    formula: str
+    response: bool
+    names: syntax.Names
+    columns: dict[str, pd.Series]
+    values: dict[str, Any]
+    lags: Lags | None = None
+
+    @classmethod
+    def read(cls, formula: str, response: bool, frame: pd.DataFrame) -> "_Side":
+        codes = Recipe(formula, frame, response=response).codes
+        names = syntax.names_in(codes)
+        columns, values = resolve(names, formula, frame, caller_namespace())
+        for name in filter(None, map(syntax.bare_variable, codes)):
+            if name not in columns and np.shape(values.get(name, 0))[:1] != (len(frame),):
+                refuse_name(name, formula, frame)
+        return cls(formula, response, names, columns, values)
+
+    def in_time(self, line: Timeline) -> "_Side":
+        """The same side, with each lag along `line` as a column."""
+        if not self.names.has_lags:
+            return self
+        recipe = Recipe(self.formula, pd.DataFrame(), self.values, self.response)
+        inside = syntax.names_in(text for code in recipe.codes for text in lags_in(code)).variables
+        read = {name: column for name, column in self.columns.items() if name in inside}
+        whole = self.columns | recipe.lagged(line, read)
+        names = syntax.names_in(map(with_lags_as_columns, recipe.codes))
+        columns = {name: column for name, column in whole.items() if name in names.variables}
+        unit = None if line.units is None else line.units.name
+        lags = Lags(tuple(read), line.time.name, unit, line.time.labels)
+        return _Side(self.formula, self.response, names, columns, self.values, lags)
+
+    def gaps(self, n: int) -> dict[str, np.ndarray]:
+        """Where each variable is missing, among the frame's `n` rows."""
+        tables = {name: value for name, value in self.values.items() if is_per_row(value, n)}
+        gaps = {name: column.isna().to_numpy() for name, column in self.columns.items()}
+        return gaps | {name: pd.isna(np.asarray(v)).any(axis=1) for name, v in tables.items()}
+
+    def recipe(self, rows: np.ndarray, index: pd.Index) -> Recipe:
+        """The formula, trained on some complete `rows` of a frame with this `index`."""
+        plain = {
+            name: plain_column(column.iloc[rows], name, labels=name in self.names.labels).array
+            for name, column in self.columns.items()
+        }
+        for name, column in plain.items():
+            if column.dtype.kind == "f" and np.isinf(column).any():
+                check_finite(np.asarray(column)[:, None], [name], index[rows])
+        training = pd.DataFrame(plain, index=pd.RangeIndex(len(rows)))
+        values = own_values(self.values, rows, len(index))
+        return Recipe(self.formula, training, values, self.response, lags=self.lags)
+
+
 def _run(
-    sides: list[tuple[str, bool]],
+    texts: list[tuple[str, bool]],
     frame: pd.DataFrame,
     keywords: Mapping[str, Any],
     missing: Missing,
 ) -> tuple[list[Design], np.ndarray, dict[str, Any], tuple[str, ...]]:
     """A design for each (formula, is the response), the rows kept, the keywords' fields, notes."""
-    namespace = caller_namespace()
-    found = []
-    for formula, response in sides:
-        terms = Recipe(formula, frame, response=response).terms
-        codes = [factor.code for term in terms for factor in term.factors]
-        names = syntax.names_in(codes)
-        columns, values = resolve(names, formula, frame, namespace)
-        for name in filter(None, map(syntax.bare_variable, codes)):
-            if name not in columns and np.shape(values.get(name, 0))[:1] != (len(frame),):
-                refuse_name(name, formula, frame)
-        found.append((names, columns, values))
-    read = {name: column for _, columns, _ in found for name, column in columns.items()}
-    gaps = {name: column.isna().to_numpy() for name, column in read.items()}
-    for name, value in (item for _, _, values in found for item in values.items()):
-        if is_per_row(value, len(frame)):
-            gaps[name] = np.asarray(pd.isna(value)).any(axis=1)
-    whole = Rows.whole(frame.index, True, frame)
+    sides = [_Side.read(formula, response, frame) for formula, response in texts]
+    whole, notes = Rows.whole(frame.index, True, frame), []
+    if line := _timeline(sides, keywords, whole):
+        sides, notes = [side.in_time(line) for side in sides], [*line.notes()]
+    gaps = {name: gap for side in sides for name, gap in side.gaps(len(frame)).items()}
     rows, variables, weightless = _usable_rows(gaps, keywords, whole, missing)
-    lagged = any(names.has_lags for names, _, _ in found)
-    if lagged and rows[-1] - rows[0] >= len(rows):
+    by_rows = any(side.names.has_lags for side in sides)
+    if by_rows and rows[-1] - rows[0] >= len(rows):
         raise InputError(
             "The formula takes lags across rows that are dropped as incomplete, which would pair "
-            "the wrong rows. Add the lagged column to the frame first."
+            "the wrong rows. Pass time=, or add the lagged column to the frame first."
         )
-
-    index = frame.index[rows]
-    recipes = []
-    for (formula, response), (names, columns, values) in zip(sides, found, strict=True):
-        plain = {
-            name: plain_column(column.iloc[rows], name, labels=name in names.labels).array
-            for name, column in columns.items()
-        }
-        for name, column in plain.items():
-            if column.dtype.kind == "f" and np.isinf(column).any():
-                check_finite(np.asarray(column)[:, None], [name], index)
-        training = pd.DataFrame(plain, index=pd.RangeIndex(len(rows)))
-        recipes.append(Recipe(formula, training, own_values(values, rows, len(frame)), response))
-    matrices = [recipe.build(recipe.columns) for recipe in recipes]
-    if lagged:
+    recipes = [side.recipe(rows, frame.index) for side in sides]
+    matrices, index = [recipe.build(recipe.columns) for recipe in recipes], frame.index[rows]
+    if by_rows:
         gaps = {"The lag": np.isnan(np.hstack(matrices)).any(axis=1)}
         keep = _complete_rows(gaps, index, missing)
         matrices, rows, index = [matrix[keep] for matrix in matrices], rows[keep], index[keep]
     for recipe, matrix in zip(recipes, matrices, strict=True):
         check_finite(matrix, recipe.info.column_names, index)
-    notes = [note for text, response in sides if not response for note in syntax.idle_powers(text)]
+    notes += [note for text, response in texts if not response for note in syntax.idle_powers(text)]
     notes += [note for recipe in recipes for note in recipe.misspelt_levels()]
     fields = sampling.sampling_fields(variables, rows)
     fields["n_weightless"] = weightless
-    if lagged and "time" in fields and (np.diff(fields["time"].codes) < 0).any():
+    if by_rows and "time" in fields and (np.diff(fields["time"].codes) < 0).any():
         raise InputError(
-            "The formula's lags follow the order of the rows, which is not that of time. Sort the "
-            "frame first; in a panel, add the lagged column to it with groupby(...).shift()."
+            "A lag inside groupby follows the order of the rows, which is not that of time. Leave "
+            "out groupby: with time=, x.shift(1) is the previous period of the same unit."
         )
     return list(map(Design.from_recipe, recipes, matrices)), rows, fields, tuple(notes)
+
+
+def _timeline(sides: list[_Side], keywords: Mapping[str, Any], whole: Rows) -> Timeline | None:
+    """What the formula's lags follow, unless that is the order of the rows or their own groups."""
+    methods = {method for side in sides for method in side.names.methods}
+    if keywords.get("time") is None or "groupby" in methods or not methods & syntax.LAG_METHODS:
+        return None
+    declared = {role: keywords.get(role) for role in ("time", "absorb", "cluster")}
+    found = sampling.find_variables(declared, whole, np.zeros(whole.total, dtype=bool))
+    categories = (
+        column.rename(name)
+        for side in sides
+        for name, column in side.columns.items()
+        if name in side.names.labels or column.dtype.kind == "O"
+    )
+    groups = [*found.get("absorb", ()), *found.get("cluster", ())]
+    return Timeline.of(found["time"][0], groups, categories)
 
 
 def _usable_rows(

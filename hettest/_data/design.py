@@ -163,26 +163,35 @@ class Design(Storable):
         return {j: parts[j] for j in np.flatnonzero(is_dummy).tolist()}
 
     @cached_property
-    def dummies(self) -> tuple[list[int], Grouping] | None:
-        """The longest run of columns that are dummies for separate groups, and those groups."""
-        best: list[int] = []
-        run: list[int] = []
+    def dummy_runs(self) -> list[tuple[list[int], Grouping]]:
+        """Each run of columns that are dummies for separate groups, and those groups.
+
+        The longest run comes first.
+        """
+        runs: list[list[int]] = []
         taken = np.zeros(len(self.values), dtype=bool)
         for j, marked in self.marked_rows.items():
+            run = runs[-1] if runs else []
             same_term = run and (not self.categorical[j] or self.terms[j] == self.terms[run[0]])
             if not same_term or j > run[-1] + 1 or taken[marked].any():
-                run, taken = [], np.zeros_like(taken)
-            run.append(j)
+                runs.append([])
+                taken[:] = False
+            runs[-1].append(j)
             taken[marked] = True
-            best = run if len(run) > len(best) else best
-        if len(best) < 2:
-            return None
+        runs = sorted((run for run in runs if len(run) > 1), key=len, reverse=True)
+        return [(run, self._groups_of(run)) for run in runs]
+
+    @property
+    def dummies(self) -> tuple[list[int], Grouping] | None:
+        """The longest of `dummy_runs`."""
+        return next(iter(self.dummy_runs), None)
+
+    def _groups_of(self, run: list[int]) -> Grouping:
         codes = np.zeros(len(self.values), dtype=np.intp)
-        for code, j in enumerate(best, start=1):
+        for code, j in enumerate(run, start=1):
             codes[self.marked_rows[j]] = code
-        first, last = self.terms[best[0]], self.terms[best[-1]]
-        name = first if first == last else f"{first} to {last}"
-        return best, Grouping.of(pd.Series(codes, name=name))
+        first, last = self.terms[run[0]], self.terms[run[-1]]
+        return Grouping.of(pd.Series(codes, name=first if first == last else f"{first} to {last}"))
 
     def with_intercept(self) -> "Design":
         """A column of ones, then `slopes`. It spans the columns and the constant."""

@@ -20,6 +20,7 @@ import patsy.builtins
 from hettest._data import syntax
 from hettest._data.allowed import SHORTHANDS, is_rowwise
 from hettest._data.frames import as_frame, common_index, from_polars, get_column, plain_column
+from hettest._data.lags import Lags, Timeline, lag_columns, lags_in, with_lags_as_columns
 from hettest._limits import limits
 from hettest._linalg.tolerances import SOLVED
 from hettest._storable import Storable
@@ -114,7 +115,8 @@ class Recipe(Storable):
     """A formula with its training columns. patsy's own description cannot be pickled or saved.
 
     `values` are the caller's variables and functions that the formula names. A saved file holds
-    no code, so there it lists the functions as `omitted`.
+    no code, so there it lists the functions as `omitted`. With `lags`, each lag is one of the
+    columns.
     """
 
     formula: str
@@ -122,17 +124,27 @@ class Recipe(Storable):
     values: dict[str, Any] = field(default_factory=dict)
     response: bool = False
     omitted: tuple[str, ...] = ()
+    lags: Lags | None = None
 
     @property
     def terms(self) -> list[patsy.Term]:
         description = syntax.parse(self.formula)
         return description.lhs_termlist if self.response else description.rhs_termlist
 
+    @property
+    def codes(self) -> list[str]:
+        """The expression of each factor."""
+        return list(dict.fromkeys(factor.code for term in self.terms for factor in term.factors))
+
+    def lagged(self, line: Timeline, columns: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
+        """The formula's lags, from the whole `columns` that they read."""
+        with self._explained():
+            return lag_columns(self.codes, line, columns, ChainMap(self.values, _ALWAYS))
+
     @cached_property
     def info(self) -> patsy.DesignInfo:
         """patsy's description, learnt from the training columns."""
-        codes = dict.fromkeys(factor.code for term in self.terms for factor in term.factors)
-        factors = {code: _Factor(code, self.response) for code in codes}
+        factors = {code: _Factor(code, self.response, bool(self.lags)) for code in self.codes}
         terms = [patsy.Term([factors[f.code] for f in term.factors]) for term in self.terms]
         if any(len(term.factors) > 1 for term in terms):
             # Naming the columns of a huge interaction would itself take minutes.
@@ -160,6 +172,10 @@ class Recipe(Storable):
     def apply(self, exog: Any) -> tuple[np.ndarray, pd.Index]:
         """The matrix for new data, with a row of NaN where a value is missing."""
         frame = self._new_frame(from_polars(exog))
+        if self.lags is not None:
+            read = {name: get_column(frame, name, "exog") for name in self.lags.variables}
+            lagged = self.lagged(self.lags.timeline(frame), read)
+            frame = frame.assign(**{text: column.array for text, column in lagged.items()})
         given = {
             name: get_column(frame, _label(frame, name) or name, "exog") for name in self.columns
         }
@@ -183,10 +199,7 @@ class Recipe(Storable):
 
         Such a term, like ``x - x.mean()``, shows itself when the new rows are put below the old.
         """
-        codes, n = (
-            [factor.code for term in self.terms for factor in term.factors],
-            len(self.columns),
-        )
+        codes, n = [factor.code for factor in self.info.factor_infos], len(self.columns)
         if any(is_per_row(value, n) for value in self.values.values()) or (
             codes and self.columns.columns.empty
         ):
@@ -227,13 +240,19 @@ class Recipe(Storable):
         return notes
 
     def _new_frame(self, exog: Any) -> pd.DataFrame:
-        if isinstance(exog, pd.Series) and set(self.columns) <= set(exog.index):
+        names = [name for name in self.columns if not (self.lags and name in self._lag_texts)]
+        names = list(dict.fromkeys([*names, *(self.lags.variables if self.lags else ())]))
+        if isinstance(exog, pd.Series) and set(names) <= set(exog.index):
             return exog.to_frame().T.infer_objects()
-        if isinstance(exog, pd.DataFrame | Mapping) or self.columns.shape[1] != 1:
+        if isinstance(exog, pd.DataFrame | Mapping) or len(names) != 1:
             return as_frame(exog, "exog")
         if np.ndim(exog) == 2 and np.shape(exog)[1] == 1:
             exog = np.asarray(exog)[:, 0]
-        return as_frame({self.columns.columns[0]: exog}, "exog")
+        return as_frame({names[0]: exog}, "exog")
+
+    @property
+    def _lag_texts(self) -> list[str]:
+        return [text for code in self.codes for text in lags_in(code)]
 
     def _learn(self, terms: list[patsy.Term]) -> patsy.DesignInfo:
         environment = patsy.EvalEnvironment([self.values, _ALWAYS])
@@ -271,11 +290,13 @@ class Recipe(Storable):
         import cloudpickle  # It carries the user's own functions into a fresh process.
 
         values = cloudpickle.dumps(self.values)
-        return _unpickle, (self.formula, self.columns, values, self.response)
+        return _unpickle, (self.formula, self.columns, values, self.response, self.lags)
 
 
-def _unpickle(formula: str, columns: pd.DataFrame, values: bytes, response: bool) -> Recipe:
-    return Recipe(formula, columns, pickle.loads(values), response)
+def _unpickle(
+    formula: str, columns: pd.DataFrame, values: bytes, response: bool, lags: Lags | None = None
+) -> Recipe:
+    return Recipe(formula, columns, pickle.loads(values), response, lags=lags)
 
 
 def _is_data(value: Any) -> bool:
@@ -296,10 +317,13 @@ class _Data(dict[str, pd.Series]):
 class _Factor(patsy.EvalFactor):
     """A factor whose levels are counted before patsy allocates a dummy for each."""
 
-    def __init__(self, code: str, response: bool) -> None:
-        super().__init__(code)
-        self.response = response
+    def __init__(self, code: str, response: bool, lags_are_columns: bool) -> None:
+        super().__init__(with_lags_as_columns(code) if lags_are_columns and lags_in(code) else code)
+        self.text, self.response = code, response
         self.levels: list[Any] | None = None
+
+    def name(self) -> str:
+        return self.text
 
     def eval(self, memorize_state: Any, data: Any) -> Any:
         value = super().eval(memorize_state, data)

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from hettest._storable import Storable
 from hettest.exceptions import InputError
+
+G = TypeVar("G", bound="Grouping")
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +53,11 @@ class Grouping(Storable):
             return np.bincount(self.codes, values, self.count)
         return np.array([self.sums(column) for column in values.T]).reshape(-1, self.count).T
 
-    def take(self, rows: np.ndarray) -> "Grouping":
+    def take(self: G, rows: np.ndarray) -> G:
         """The groups of some of the rows."""
         codes = self.codes[rows]
         used = np.bincount(codes, minlength=self.count) > 0
-        return Grouping(self.name, (np.cumsum(used) - 1)[codes], self.labels[used])
+        return type(self)(self.name, (np.cumsum(used) - 1)[codes], self.labels[used])
 
     def by_appearance(self) -> "Grouping":
         """The same groups, numbered as they first appear, so that their labels do not matter."""
@@ -66,6 +69,14 @@ class Grouping(Storable):
         parent = np.empty(self.count, dtype=other.codes.dtype)
         parent[self.codes] = other.codes
         return bool(np.array_equal(parent[self.codes], other.codes))
+
+    def is_same_as(self, other: "Grouping") -> bool:
+        """Whether the two form the same groups, whatever their labels."""
+        return self.count == other.count and self.is_nested_in(other)
+
+    def never_repeats_in(self, other: "Grouping") -> bool:
+        """Whether no two rows share both groups, as with the periods and the units of a panel."""
+        return self.crossed(other).count == len(self.codes)
 
     def crossed(self, other: "Grouping") -> "Grouping":
         """The cells that the two form together."""

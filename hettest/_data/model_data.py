@@ -12,10 +12,19 @@ from hettest._data.align import Rows
 from hettest._data.design import Design
 from hettest._data.grouping import Grouping
 from hettest._data.order import SortedSample, canonical_order
-from hettest._data.sampling import find_variables, gaps_in, sampling_fields, weightless
-from hettest._data.time_order import Calendar
+from hettest._data.sampling import (
+    check_times,
+    find_variables,
+    gaps_in,
+    panel_units,
+    sampling_fields,
+    singletons,
+    weightless,
+)
+from hettest._data.time import Calendar, Time
 from hettest._linalg import is_constant
 from hettest._storable import Storable
+from hettest._thresholds import MANY_GROUPS
 from hettest.exceptions import InputError, Note, doubt
 
 
@@ -33,8 +42,9 @@ class ModelData(Storable):
         After instrumental variables, all of them, the exogenous regressors included.
     index, rows
         The labels of the rows kept, and their positions in the user's data.
-    n_dropped, n_weightless : int
-        How many rows were not kept, and how many of those for a weight of zero.
+    n_dropped, n_weightless, n_singletons : int
+        How many rows were not kept; and how many of those for a weight of zero, and for being alone
+        in an absorbed group.
     weights, sample_weights : ndarray or None
         Inverse variances up to a factor, and survey weights.
     clusters, absorbed, time
@@ -54,12 +64,13 @@ class ModelData(Storable):
     rows: np.ndarray
     n_dropped: int = 0
     n_weightless: int = 0
+    n_singletons: int = 0
     formula: str | None = None
     weights: np.ndarray | None = None
     sample_weights: np.ndarray | None = None
     clusters: tuple[Grouping, ...] = ()
     absorbed: tuple[Grouping, ...] = ()
-    time: Grouping | None = None
+    time: Time | None = None
     notes: tuple[str, ...] = ()
     source: pd.DataFrame | None = field(default=None, metadata={"stored": False})
     labelled: bool | None = field(default=None, metadata={"stored": False})
@@ -77,6 +88,8 @@ class ModelData(Storable):
         state = dict(state)
         if extra := state.pop("extra", None):  # where format version 1 keeps known weights
             state["weights"] = extra["weights"].to_numpy(dtype=float, copy=True)
+        if (time := state.get("time")) is not None:
+            state["time"] = Time(time.name, time.codes, time.labels)
         return cls(**state)
 
     @property
@@ -89,13 +102,11 @@ class ModelData(Storable):
 
     @cached_property
     def unit(self) -> Grouping | None:
-        """The units of a panel: the finest declared groups that are not its periods."""
+        """The `panel_units` among what was declared. Repeated times make dummies count too."""
         groups = [*self.absorbed, *self.clusters]
-        if self.time is not None:
-            if not groups and self.time.count < len(self.y) and self.x.dummies:
-                groups = [self.x.dummies[1]]
-            groups = [each for each in groups if not self.time.is_nested_in(each)]
-        return max(groups, key=lambda each: each.count, default=None)
+        if not groups and self.time is not None and self.time.count < len(self.y):
+            groups = [each for _, each in self.x.dummy_runs]
+        return panel_units(self.time, groups)
 
     def sorted(self, *then: np.ndarray, first: tuple[np.ndarray, ...] = ()) -> SortedSample:
         """The rows sorted by `first`, the regressors, the response, and `then`.
@@ -150,18 +161,27 @@ class ModelData(Storable):
 
     def with_checked_time(self) -> "ModelData":
         """These data, unless a time repeats within a series."""
-        time, unit = self.time, self.time and self.unit
-        cells = time if time is None or unit is None else unit.crossed(time)
-        if time is None or cells is None or cells.count == len(self.y):
+        if self.time is not None:
+            check_times(self.time, self.unit)
+        return self
+
+    def without_singletons(self) -> "ModelData":
+        """These data without the rows that are alone in an absorbed group.
+
+        A further category of a few levels, such as the years beside the firms, counts as plain
+        dummies. It can hold only a few such rows, and they stay, as they do in a fit with dummies.
+        """
+        many = min(max((each.count for each in self.absorbed), default=0), MANY_GROUPS)
+        alone = singletons([each for each in self.absorbed if each.count >= many], len(self.y))
+        if alone.all():
+            names = " and ".join(repr(each.name) for each in self.absorbed)
+            raise InputError(
+                f"Too few rows: each of the {len(alone):,} has an effect of {names} to itself, so "
+                "the fit is perfect. Is it an ID? Absorb a coarser category."
+            )
+        if not alone.any():
             return self
-        row = int(np.argmax(cells.sizes[cells.codes] > 1))
-        repeats = f"time ({time.name!r}) has repeated times: {time.labels[time.codes[row]]} repeats"
-        if unit is None:
-            raise InputError(f"{repeats}. For a panel, name its units with cluster= or absorb=.")
-        raise InputError(
-            f"{repeats} within the unit {unit.labels[unit.codes[row]]} of {unit.name!r}. Remove "
-            "the duplicates, name the panel's own units in absorb=, or leave out time=."
-        )
+        return replace(self.take(~alone), n_singletons=self.n_singletons + int(alone.sum()))
 
     def calendar_doubts(self, gaps: bool = True) -> list[str]:
         """Warn if rows that are taken for one series have dates that say otherwise."""
@@ -173,8 +193,9 @@ class ModelData(Storable):
     def dropped(self) -> tuple[Note, ...]:
         """A note for each reason why rows were dropped."""
         counts = {
-            "missing values": self.n_dropped - self.n_weightless,
+            "missing values": self.n_dropped - self.n_weightless - self.n_singletons,
             "a weight of zero": self.n_weightless,
+            "being alone in an absorbed group": self.n_singletons,
         }
         return tuple(
             Note(f"{count:,} rows were dropped for {cause}.", "dropped", count=count, cause=cause)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hettest._data.grouping import Grouping
+from hettest._data.time import Time
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -16,7 +17,7 @@ class SortedSample:
     y: np.ndarray
     sample_weights: np.ndarray | None
     clusters: tuple[Grouping, ...]
-    time: Grouping | None
+    time: Time | None
     unit: Grouping | None
 
     def restore(self, values: np.ndarray) -> np.ndarray:

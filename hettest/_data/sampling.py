@@ -1,6 +1,6 @@
 """The keywords that say how the rows were drawn, and their known weights."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,8 @@ import pandas as pd
 from hettest._data.align import Rows
 from hettest._data.frames import as_floats, from_polars
 from hettest._data.grouping import Grouping
-from hettest._data.time_order import sort_keys
+from hettest._data.time import Time
+from hettest._thresholds import FEW_CLUSTERS
 from hettest.exceptions import InputError
 
 WEIGHTS = ("weights", "sample_weights")
@@ -50,13 +51,63 @@ def sampling_fields(variables: Variables, kept: np.ndarray) -> dict[str, Any]:
         if role in WEIGHTS:
             fields[role] = check_weights(columns[0], role)
         elif role == "time":
-            sort_keys(columns[0], role)
-            fields["time"] = Grouping.of(columns[0])
+            fields["time"] = Time.of(columns[0])
         elif role == "absorb":
             fields["absorbed"] = tuple(map(Grouping.of, columns))
         else:
             fields["clusters"] = _clusters(columns, role)
     return fields
+
+
+def panel_units(time: Time | None, groups: Sequence[Grouping]) -> Grouping | None:
+    """The finest of the declared `groups` that are no periods of `time`: the units of a panel.
+
+    Times that never repeat are usually one series, and its groups are seasons. They are a panel's
+    timestamps if they are scattered, and pass back and forth between many groups.
+    """
+    if time is not None and time.count < len(time.codes):
+        groups = [each for each in groups if not time.is_nested_in(each)]
+    elif time is not None:
+        many = [each for each in groups if each.count >= FEW_CLUSTERS and not time.fills_its_span]
+        groups = [g for g in many if np.mean(np.diff(g.codes[np.argsort(time.codes)]) != 0) > 0.5]
+    return max(groups, key=lambda each: each.count, default=None)
+
+
+def check_times(time: Time, units: Grouping | None) -> None:
+    """Refuse a time that repeats within a series."""
+    cells = time if units is None else units.crossed(time)
+    if cells.sizes.max(initial=0) <= 1:
+        return
+    row = int(np.argmax(cells.sizes[cells.codes] > 1))
+    repeats = f"time ({time.name!r}) has repeated times: {time.labels[time.codes[row]]} repeats"
+    if units is None:
+        raise InputError(f"{repeats}. For a panel, name its units with cluster= or absorb=.")
+    raise InputError(
+        f"{repeats} within the unit {units.labels[units.codes[row]]} of {units.name!r}. Remove "
+        "the duplicates, name the panel's own units in absorb=, or leave out time=."
+    )
+
+
+def singletons(effects: Sequence[Grouping], n: int) -> np.ndarray:
+    """Which of `n` rows are alone in a group, once the other such rows are gone (Correia 2015).
+
+    An effect fits each of them exactly, so they say nothing about the slopes or the variance.
+    """
+    alone = np.zeros(n, dtype=bool)
+    if all(each.sizes.min() > 1 for each in effects):
+        return alone
+    # In a group with one row left, the sum of the rows' positions is that row.
+    tallies = [(each.codes, each.sizes.copy(), each.sums(np.arange(n))) for each in effects]
+    found = np.flatnonzero(np.any([sizes[codes] == 1 for codes, sizes, _ in tallies], axis=0))
+    while found.size:
+        alone[found], following = True, []
+        for codes, sizes, positions in tallies:
+            groups = codes[found]
+            np.subtract.at(sizes, groups, 1)
+            np.subtract.at(positions, groups, found)
+            following.append(positions[groups[sizes[groups] == 1]])
+        found = np.unique(np.concatenate(following)).astype(np.intp)
+    return alone
 
 
 def check_weights(weights: pd.Series, role: str = "weights") -> np.ndarray:

@@ -13,6 +13,8 @@ from patsy.parse_formula import parse_formula
 
 from hettest.exceptions import InputError, doubt
 
+# The methods that read a row's neighbours, and leave the first rows missing.
+LAG_METHODS = {"shift", "diff", "pct_change", "rolling"}
 _MOST_TERMS = 100_000
 _STRING_OR_BACKTICKS = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|`([^`]*)`""")
 _STRING_OR_NUMBER_WORD = re.compile(
@@ -33,8 +35,8 @@ class Names:
 
     @property
     def has_lags(self) -> bool:
-        """Whether a method reads a row's neighbours, and leaves the first rows missing."""
-        return bool(self.methods & {"shift", "diff", "pct_change", "rolling"})
+        """Whether one of the methods is a lag."""
+        return bool(self.methods & LAG_METHODS)
 
 
 def expand_backticks(formula: str) -> str:

@@ -9,7 +9,7 @@ from hettest._linalg.matrices import (
     symmetric_root,
 )
 from hettest._linalg.projection import Projection
-from hettest._linalg.rank import independent_columns, is_constant, orthonormal_slopes
+from hettest._linalg.rank import independent_columns, is_constant, orthonormal_slopes, storage_noise
 
 __all__ = [
     "Projection",
@@ -21,5 +21,6 @@ __all__ = [
     "ratio",
     "row_blocks",
     "scaled_gram",
+    "storage_noise",
     "symmetric_root",
 ]

@@ -19,23 +19,48 @@ def is_constant(values: np.ndarray) -> np.ndarray:
     return high - low <= EXACT * np.maximum(np.abs(high), np.abs(low))
 
 
-def independent_columns(x: np.ndarray, *, constant: bool = False) -> np.ndarray:
-    """The positions of the columns that earlier ones (and a constant, if asked) do not span."""
+def storage_noise(x: np.ndarray) -> np.ndarray:
+    """For each column that was rounded to single precision, twice the norm of its rounding errors.
+
+    Such a column fits in a float32, and needs the last of its bits. For any other this is zero.
+    """
+    noise, sample = np.zeros(x.shape[1]), x[:: 1 + len(x) // 100]
+    with np.errstate(over="ignore", under="ignore"):
+        single = sample.astype(np.float32)
+    is_single = (single == sample).all(axis=0) & (single.view(np.uint32) & 1).any(axis=0)
+    for j in np.flatnonzero(is_single):
+        noise[j] = np.linalg.norm(np.spacing(x[:, j].astype(np.float32)).astype(float)) / np.sqrt(3)
+    return noise
+
+
+def independent_columns(
+    x: np.ndarray, *, constant: bool = False, noise: np.ndarray | None = None
+) -> np.ndarray:
+    """The positions of the columns that earlier ones (and a constant, if asked) do not span.
+
+    What is new in a column must exceed the rounding `noise` of those that nearly span it. That is
+    `storage_noise`, unless `x` was computed from other columns.
+    """
+    noise = storage_noise(x) if noise is None else noise
     size = np.sqrt(np.einsum("ij,ij->j", x, x))
     means = np.ones(len(x)) @ x / len(x) if constant else np.zeros(x.shape[1])
-    gram = np.zeros((x.shape[1], x.shape[1]))
+    gram, left = np.zeros((x.shape[1], x.shape[1])), np.zeros(x.shape[1])
     for rows in row_blocks(x):
         block = x[rows] - means
         gram += block.T @ block
-    variation = np.sqrt(np.diag(gram))
+        left += np.ones(len(block)) @ block / len(x) if constant else 0
+    # The rounding in the mean of a long constant column would pass for variation.
+    means, gram = means + left, gram - len(x) * np.outer(left, left)
+    variation = np.sqrt(np.maximum(np.diag(gram), 0))
     floor = np.maximum(_VARIATION_TOLERANCE * variation, _SIZE_TOLERANCE * size)
     if not constant:  # A shift inflates the variation, so only rounding may count against a column.
         floor = 100 * _SIZE_TOLERANCE * size
-    live = np.flatnonzero(variation > floor)
+    live = np.flatnonzero(variation > np.maximum(floor, noise))
     correlation = gram[np.ix_(live, live)] / np.outer(variation[live], variation[live])
     try:
         novelty = np.diag(np.linalg.cholesky(correlation))
-        if np.all((novelty > _CLEARLY_NEW) & (novelty * variation[live] > floor[live])):
+        least = max(_CLEARLY_NEW, 100 * np.max(noise[live] / variation[live], initial=0))
+        if np.all((novelty > least) & (novelty * variation[live] > floor[live])):
             return live
     except np.linalg.LinAlgError:
         pass
@@ -44,11 +69,14 @@ def independent_columns(x: np.ndarray, *, constant: bool = False) -> np.ndarray:
     basis = np.empty((len(triangle), min(triangle.shape)))
     kept: list[int] = []
     for position, column in zip(live, triangle.T, strict=True):
-        known = basis[:, : len(kept)]
+        known, rounding = basis[:, : len(kept)], noise[position]
+        if noise[kept].any():
+            spanning = known.T @ triangle[:, np.searchsorted(live, kept)]
+            rounding += np.abs(np.linalg.solve(spanning, known.T @ column)) @ noise[kept]
         for _ in range(2):
             column = column - known @ (known.T @ column)
         length = np.linalg.norm(column)
-        if length > floor[position] and len(kept) < basis.shape[1]:
+        if length > max(floor[position], rounding) and len(kept) < basis.shape[1]:
             basis[:, len(kept)] = column / length
             kept.append(int(position))
     return np.array(kept, dtype=np.intp)

@@ -12,12 +12,12 @@ from hettest._data.checks import check_choice
 from hettest._linalg import Projection, leverage, ratio
 from hettest._linalg.tolerances import NEGLIGIBLE
 from hettest.classical.calibration import Calibration
-from hettest.classical.clustered import clustered_test, clusters_of
+from hettest.classical.clustered import Scores, clustered_test, is_clustered, mean_residualiser
 from hettest.classical.regressors import Regressors
-from hettest.classical.scores import Measure, Scores, mean_residualiser
 from hettest.exceptions import InputError, doubt
 from hettest.fits.least_squares import LeastSquaresFit, Refit
 from hettest.fits.protocol import Fit
+from hettest.inference.clustered import Measure
 from hettest.inference.distributions import ChiSquare, FisherF, StudentT
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.output.summary import Facts, Table
@@ -214,7 +214,7 @@ class Auxiliary(Regression):
         table = self._table(resid)
         facts = {"Dependent variable": self.label, "Observations": self.nobs, "R-squared": rsquared}
         on = f" on {self.regressors.subject}" if self.regressors.subject else ""
-        if self.scores is not None and clusters_of(self.fit.data) is not None:
+        if self.scores is not None and is_clustered(self.fit):
             labels.pop("needs", None)
             heading = "Ordinary auxiliary regression, for description only"
             labels["details"] = (Facts(heading, tuple(facts.items())), Table("", table[["coef"]]))

@@ -8,9 +8,9 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from hettest._data.checks import check_choice
-from hettest._data.grouping import Grouping
 from hettest.exceptions import doubt
 from hettest.fits.least_squares import LeastSquaresFit, Refit
+from hettest.fits.panel import Panel
 from hettest.fits.protocol import Fit
 from hettest.fits.variables import fitted_values
 from hettest.inference.assumptions import dependence_doubts
@@ -25,8 +25,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 Needs = Literal["normal", "symmetric"] | None
 
 NULL = "the {errors} have constant variance"
-
-_FEW_GROUPS, _LARGE_GROUP = 12, 20
 
 _SHARED_PARAMETERS = """data : DataFrame or dict, optional
         The data of a formula. With a fitted model, the frame in which to find other variables.
@@ -152,15 +150,10 @@ class Calibration:
         return calibrate(plan, self.method, self.resampler, notes=notes, **labels)
 
 
-def has_few_large_groups(groups: Grouping) -> bool:
-    """Whether absorbing `groups` is like a few dummies, which leave the rows independent."""
-    return groups.count < _FEW_GROUPS and len(groups.codes) >= _LARGE_GROUP * groups.count
-
-
 def fit_doubts(fit: Fit, serial: bool = False, *, allow_instruments: bool = False) -> list[str]:
     """Warn that a test for least squares on independent rows was given another fit."""
     data = fit.data
-    if data.absorbed and data.time is None and all(map(has_few_large_groups, data.absorbed)):
+    if data.absorbed and data.time is None and Panel(fit).units is None:
         data = replace(data, absorbed=())
     robust_to_time = fit.reported is not None and fit.reported.cov_type == "HAC"
     notes = dependence_doubts(data, allow_time=serial and not robust_to_time)

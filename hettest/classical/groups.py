@@ -13,14 +13,15 @@ from hettest._linalg import Projection, ratio
 from hettest._linalg.tolerances import NEGLIGIBLE
 from hettest._parallel import Progress
 from hettest.classical.calibration import Calibration, documented
-from hettest.classical.clustered import clustered_test, clusters_of, tested_fit
-from hettest.classical.scores import Measure, Residualiser, Scores
+from hettest.classical.clustered import Scores, clustered_test, is_clustered, tested_fit
 from hettest.exceptions import InputError, doubt
 from hettest.fits.adapters import FitLike
 from hettest.fits.least_squares import Refit
+from hettest.fits.panel import Panel
 from hettest.fits.protocol import Fit
 from hettest.fits.variables import variable
-from hettest.inference.dependence import Clustered
+from hettest.inference.clustered import Measure, Residualiser
+from hettest.inference.dependence import Clustered, independent_units
 from hettest.inference.distributions import FisherF
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Seed
@@ -193,7 +194,7 @@ def _compare(fit: Fit, groups: Any, centre: str, calibration: Calibration) -> Hy
         "null": SAME_VARIANCE,
         "details": [group_table(grouping, means)],
     }
-    if clusters_of(fit.data) is not None:
+    if is_clustered(fit):
         return clustered_test(fit, distance_scores(fit, grouping, centres), calibration, **labels)
     df = (grouping.count - 1, fit.nobs - grouping.count)
     return calibration.test(
@@ -213,7 +214,7 @@ def distance_scores(
     fit: Fit, grouping: Grouping, centres: Centres, measure: Measure = np.abs
 ) -> Scores:
     """The distances, on the groups' dummies. Only the centres' estimation has any effect."""
-    dependence, survey = clusters_of(fit.data), fit.data.sample_weights
+    dependence, survey = independent_units(Panel(fit)), fit.data.sample_weights
     if isinstance(dependence, Clustered) and grouping.is_nested_in(dependence.groups):
         raise InputError(
             f"Each group of {grouping.name!r} marks only one cluster, so its variance cannot be "

@@ -10,12 +10,12 @@ from hettest._data.grouping import Grouping
 from hettest._linalg.tolerances import NEGLIGIBLE
 from hettest._parallel import Progress
 from hettest.classical.calibration import documented
+from hettest.classical.clustered import tested_fit
 from hettest.classical.groups import SAME_VARIANCE, groups_of
-from hettest.classical.observations import is_serially_correlated, serial_excess
 from hettest.classical.pairs import FEWEST_ROWS, Pairs
 from hettest.exceptions import InputError, doubt
-from hettest.fits.adapters import FitLike, as_fit
-from hettest.fits.panel import absorbed_time
+from hettest.fits.adapters import FitLike
+from hettest.fits.panel import Panel, is_serially_correlated, serial_excess
 from hettest.fits.protocol import Fit
 from hettest.inference.assumptions import dependence_doubts
 from hettest.inference.calibration import Plan, calibrate
@@ -74,7 +74,7 @@ def groupwise(
     """
     check_choice("method", method, ("auto", "permutation", "asymptotic"))
     resampler = Resampler(n_resamples, rng, n_jobs, progress)
-    fit, units = groups_of(as_fit(fit, data), groups, fewest=2)
+    fit, units = groups_of(tested_fit(fit, data), groups, fewest=2)
     if np.sum(units.sizes > 1) < 2:
         raise InputError(f"groups: only one unit of {units.name!r} has two rows or more.")
     labels = {
@@ -131,12 +131,11 @@ def _uncorrelated(fit: Fit, units: Grouping) -> tuple[np.ndarray, list[str]]:
 
     A row with no row one period before it is then NaN.
     """
-    time = fit.data.time or absorbed_time(fit.data)
+    time = fit.data.time
     found = f"The residuals look serially correlated within each {units.name}"
-    if time is not None and units.crossed(time).count == fit.nobs:
-        order = np.lexsort((time.codes, units.codes))
-        follows = (np.diff(units.codes[order]) == 0) & (np.diff(time.codes[order]) == 1)
-        early, late = order[:-1][follows], order[1:][follows]
+    if time is not None and time.never_repeats_in(units):
+        order, gaps = time.in_order(units)
+        early, late = order[np.flatnonzero(gaps == 1) - 1], order[gaps == 1]
         if np.sum(np.bincount(units.codes[late]) >= FEWEST_ROWS) >= 2:
             if not is_serially_correlated(fit, units, time.codes, _HINT):
                 return fit.resid, []
@@ -220,11 +219,12 @@ def _doubts(fit: Fit, units: Grouping) -> list[str]:
     """Warn of clusters that are not the units, of a time series, and of survey weights."""
     data = fit.data
     for way in data.clusters:
-        if not (way.count == units.count and way.is_nested_in(units)):
+        if not way.is_same_as(units):
             text = (
                 f"This test assumes independent rows outside each unit of {units.name}, but the "
                 f"fit has clusters of {way.name}. It can then reject too often."
             )
             return [doubt(text, "dependent-rows")]
-    is_series = data.time is not None and data.unit is None
-    return dependence_doubts(data) if is_series or data.sample_weights is not None else []
+    return (
+        dependence_doubts(data) if Panel(fit).is_series or data.sample_weights is not None else []
+    )

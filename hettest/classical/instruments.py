@@ -8,7 +8,7 @@ from hettest._parallel import Progress
 from hettest.classical import regressors
 from hettest.classical.auxiliary import Auxiliary, AuxiliaryTest
 from hettest.classical.calibration import Calibration, documented
-from hettest.classical.clustered import clusters_of, tested_fit
+from hettest.classical.clustered import is_clustered, tested_fit
 from hettest.exceptions import InputError
 from hettest.fits.adapters import FitLike
 from hettest.fits.iv import IVFit
@@ -58,8 +58,7 @@ def pagan_hall(
         )
     auxiliary = Auxiliary.of(fit, np.square, "squared", regressors.linear(fit, z, scale))
     # The clustered form has a statistic of its own, with the same correction in its influence.
-    is_clustered = clusters_of(fit.data) is not None
-    statistic = np.nan if is_clustered else _statistic(fit, auxiliary.space.basis()[:, 1:])
+    statistic = np.nan if is_clustered(fit) else _statistic(fit, auxiliary.space.basis()[:, 1:])
     return auxiliary.chi2_test(statistic, "Pagan-Hall test", calibration, corrected=True)
 
 

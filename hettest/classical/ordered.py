@@ -15,8 +15,13 @@ from hettest._linalg import Projection, ratio
 from hettest._linalg.tolerances import ROUNDING, TIED
 from hettest._parallel import Progress
 from hettest.classical.calibration import Calibration, documented
-from hettest.classical.clustered import clustered_test, clusters_of, tested_fit
-from hettest.classical.scores import Scores, mean_residualiser
+from hettest.classical.clustered import (
+    Scores,
+    clustered_test,
+    is_clustered,
+    mean_residualiser,
+    tested_fit,
+)
 from hettest.exceptions import InputError
 from hettest.fits.adapters import FitLike, as_least_squares
 from hettest.fits.least_squares import LeastSquaresFit, Refit
@@ -253,11 +258,11 @@ def szroeter(
     ranks = pd.Series(keys).rank().to_numpy() - (fit.nobs + 1) / 2
     scores = fit.nobs * ranks / math.sqrt(2 * ranks @ ranks)
     title = f"Szroeter test by {name} ({alternative})"
-    if clusters_of(fit.data) is not None:
+    if is_clustered(fit):
         summed = Scores(
             resid=fit.resid,
             measure=np.square,
-            columns=scores[:, None],
+            columns=ranks[:, None] / np.linalg.norm(ranks),
             rows=slice(None),
             variables=Design.from_matrix(ranks[:, None], [name]),
             residualiser=mean_residualiser(fit),

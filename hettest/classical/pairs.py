@@ -14,7 +14,7 @@ from scipy import sparse
 
 from hettest._linalg import ratio
 from hettest._linalg.tolerances import NEGLIGIBLE
-from hettest.classical.observations import differences
+from hettest.fits.observations import differences
 
 # Each row is paired with this many of the next, round a circle. Up to 9 rows, that is every pair.
 _PARTNERS = 4

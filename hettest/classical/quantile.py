@@ -17,11 +17,12 @@ from hettest._parallel import Progress
 from hettest.classical import regressors
 from hettest.classical.auxiliary import Auxiliary, AuxiliaryTest, Regression
 from hettest.classical.calibration import Calibration, documented
-from hettest.classical.scores import Residualiser, Scores
+from hettest.classical.clustered import Scores
 from hettest.exceptions import InputError, doubt
 from hettest.fits.adapters import FitLike, as_least_squares
 from hettest.fits.least_squares import LeastSquaresFit, Refit
 from hettest.fits.variables import is_fitted, scale_design
+from hettest.inference.clustered import Residualiser
 from hettest.inference.distributions import FisherF
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Seed, generator

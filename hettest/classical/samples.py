@@ -8,7 +8,7 @@ from hettest._linalg import ratio
 from hettest._linalg.tolerances import NEGLIGIBLE
 from hettest._parallel import Progress
 from hettest.classical.calibration import Calibration, documented
-from hettest.classical.clustered import clustered_test, clusters_of, tested_fit
+from hettest.classical.clustered import clustered_test, is_clustered, tested_fit
 from hettest.classical.groups import (
     SAME_VARIANCE,
     Centres,
@@ -131,7 +131,7 @@ def fligner(
         "null": SAME_VARIANCE,
         "details": [group_table(grouping, means)],
     }
-    if clusters_of(fit.data) is not None:
+    if is_clustered(fit):
         summed = distance_scores(fit, grouping, centres, _normal_scores)
         return clustered_test(fit, summed, calibration, **labels)
     return calibration.test(

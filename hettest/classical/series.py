@@ -37,15 +37,17 @@ class Series:
                 f"This test takes lags in one series, but the data are a panel of {data.unit.name}"
                 ". Test one unit at a time, or use diagnose."
             )
-        if data.time is not None and (np.diff(data.time.codes) < 0).any():
-            return cls(fit, np.argsort(data.time.codes), np.arange(fit.nobs))
-        time = data.rows - data.rows[0]
-        gaps = time[-1] + 1 - len(time)
-        notes = data.calendar_doubts(gaps=not gaps)
-        if gaps:
+        order: np.ndarray | slice = slice(None)
+        if data.time is None:
+            time = data.rows - data.rows[0]
+            notes = data.calendar_doubts(gaps=time[-1] < len(time))
+        else:
+            order, steps = data.time.in_order(ranks=not data.time.fills_its_span)
+            time, notes = np.cumsum([0, *steps[1:]]).astype(np.intp), []
+        if gaps := time[-1] + 1 - len(time):
             text = f"The series has a gap ({gaps:,} rows). No lag reaches into a missing row."
-            notes.append(doubt(text))
-        return cls(replace(fit, notes=(*fit.notes, *notes)) if notes else fit, slice(None), time)
+            notes.append(doubt(text, "gaps"))
+        return cls(replace(fit, notes=(*fit.notes, *notes)) if notes else fit, order, time)
 
     @property
     def resid(self) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from hettest._data.model_data import ModelData
-from hettest._linalg import Projection, independent_columns
+from hettest._linalg import Projection, independent_columns, storage_noise
 from hettest._linalg.tolerances import ROUNDING, TIED
 from hettest._solvers.demean import Effects
 from hettest.exceptions import InputError, Note
@@ -76,7 +76,7 @@ class AbsorbedFit(LeastSquaresFit):
         raise self._needs_dummies()
 
     def checked(self) -> "AbsorbedFit":
-        """This fit without its intercept and redundant regressors, unless effects absorb one."""
+        """This fit without its intercept, and without regressors that are absorbed or redundant."""
         if (data := without_intercept(self.data)) is not self.data:
             return replace(self, data=data).checked()
         x = data.x
@@ -85,21 +85,28 @@ class AbsorbedFit(LeastSquaresFit):
                 f"Too few rows: {self.nobs:,} for {self.effects.rank:,} effects of {self._names}, "
                 "so the fit is perfect or nearly so. Is it an ID? Absorb a coarser category."
             )
-        for name, raw, left in zip(x.names, x.values.T, self.within_x.T, strict=True):
-            size = np.sqrt(left @ left / self.nobs)
-            if size <= TIED * np.ptp(raw := raw.copy()) + ROUNDING * abs(raw[0]):
-                raise InputError(
-                    f"The regressor {name!r} is absorbed by the effects of {self._names}: it does "
-                    "not vary within them, so it has no coefficient. Drop it, or absorb less."
-                )
-        kept = independent_columns(self.within_x, constant=True).tolist()
+        noise, left = storage_noise(x.values), np.linalg.norm(self.within_x, axis=0)
+        floor = TIED * np.ptp(x.values, axis=0) + ROUNDING * np.abs(x.values[0])
+        varying = np.flatnonzero(left > np.maximum(floor * np.sqrt(self.nobs), noise))
+        within = self.within_x if len(varying) == x.width else self.within_x[:, varying]
+        kept = varying[independent_columns(within, constant=True, noise=noise[varying])].tolist()
         if len(kept) == x.width:
             super().checked()
             return self
-        names = ", ".join(name for j, name in enumerate(x.names) if j not in kept)
-        text = f"Left out as collinear, since the other regressors and effects span them: {names}."
-        notes = (*self.notes, Note(text, "redundant"))
-        return replace(self, data=replace(data, x=x.select(kept)), notes=notes).checked()
+        causes = {
+            f"since they do not vary within the absorbed {self._names}": x.without(
+                varying.tolist()
+            ).names,
+            "as collinear, since the other regressors and effects span them": [
+                x.names[j] for j in varying if j not in kept
+            ],
+        }
+        notes = [
+            Note(f"Left out {why}: {', '.join(v)}.", "redundant") for why, v in causes.items() if v
+        ]
+        return replace(
+            self, data=replace(data, x=x.select(kept)), notes=(*self.notes, *notes)
+        ).checked()
 
     @property
     def _names(self) -> str:

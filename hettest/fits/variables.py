@@ -21,7 +21,8 @@ from hettest._data.frames import (
     get_column,
     numeric_table,
 )
-from hettest._data.time_order import sort_keys
+from hettest._data.grouping import Grouping
+from hettest._data.time import Time
 from hettest._linalg.tolerances import NEGLIGIBLE
 from hettest.exceptions import InputError, doubt
 from hettest.fits.absorbed import AbsorbedFit
@@ -96,7 +97,7 @@ def variable(fit: F, given: Any, role: str) -> tuple[F, pd.Series]:
 def ordering(fit: F, order_by: Any) -> tuple[F, np.ndarray, str]:
     """Numbers that sort the rows as `order_by` does, and its name."""
     fit, column = variable(fit, order_by, "order_by")
-    keys = sort_keys(column, "order_by")
+    keys = column.to_numpy(float) if column.dtype.kind == "f" else Time.of(column, "order_by").codes
     if keys.min() == keys.max():
         raise InputError(f"order_by: {column.name!r} is constant, so it does not order the rows.")
     return fit, keys, str(column.name)
@@ -154,14 +155,29 @@ def _from_formula(fit: Fit, formula: str) -> tuple[Design, np.ndarray]:
         used = frame.loc[:, frame.columns.isin(list(names.variables))]
         frame, rows = used.iloc[rows], np.arange(fit.nobs)
     check_one_sided(formula, frame)
+    timed = _timing(fit, frame, rows) if names.has_lags else {}
     try:
-        design, kept = design_from_formula(formula, frame, missing="drop")
+        design, kept = design_from_formula(formula, frame, missing="drop", **timed)
     except InputError as error:
         raise InputError(f"scale: {error}{_no_frame_hint(fit)}") from None
     found = pd.Index(kept).get_indexer(rows)
     if not np.array_equal(found, np.arange(len(kept))):
         design = design.take(found[found >= 0])
     return design, found >= 0
+
+
+def _timing(fit: Fit, frame: pd.DataFrame, rows: np.ndarray) -> dict[str, Any]:
+    """The fit's time and units on the whole `frame`, as the keywords that a lag follows."""
+    time, keywords = fit.data.time, {}
+    for role, groups in {"time": time, "cluster": time and fit.data.unit}.items():
+        if groups is not None:
+            own = pd.Series(groups.labels[groups.codes], rows, name=groups.name)
+            named = frame.get(groups.name)
+            is_column = named is not None and Grouping.of(named.iloc[rows]).is_same_as(groups)
+            keywords[role] = (
+                named if is_column else own.reindex(range(len(frame))).set_axis(frame.index)
+            )
+    return keywords
 
 
 def _no_frame_hint(fit: Fit) -> str:

@@ -8,19 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from hettest._data.grouping import Grouping
 from hettest._data.model_data import ModelData
 from hettest._linalg import Projection
+from hettest._thresholds import PLAIN_Z, TINY_GROUP
 from hettest.exceptions import doubt
 from hettest.fits.least_squares import LeastSquaresFit
+from hettest.fits.panel import is_short
 from hettest.inference.dependence import Independent
 from hettest.inference.distributions import ChiSquare
 
-_FEWEST_UNITS = 10
-# With G units of T rows, the dummies shift a chi-square by about sqrt(G / 2) / (T - 1) of its
-# standard deviation. From this shift on, a 5% test rejects over 8%.
-_SHIFT = 0.25
-_PLAIN_Z = 3.5  # One sample in 4,000 passes it by chance.
 # Normal errors with this correlation have squares with about 0.13. Less than that adds little to a
 # test's size.
 _PLAIN_CORRELATION = 0.35
@@ -29,16 +25,6 @@ _PLAIN_CORRELATION = 0.35
 _PLAIN_CURVES = ((1e-3, 0.05), (1e-2, 0.15))
 _MOST_SQUARES = 20
 _NOTHING_NEW = 1e-6
-
-
-def short_panel(data: ModelData) -> Grouping | None:
-    """The units, if the mean has a dummy for each of many that have few rows."""
-    if data.x.width < _FEWEST_UNITS or data.x.dummies is None:
-        return None
-    units = data.x.dummies[1]
-    rows_each = len(data.y) / units.count
-    is_short = units.count >= _FEWEST_UNITS and np.sqrt(units.count / 2) > _SHIFT * (rows_each - 1)
-    return units if is_short else None
 
 
 def dependence_doubts(data: ModelData, *, allow_time: bool = False) -> list[str]:
@@ -51,7 +37,7 @@ def dependence_doubts(data: ModelData, *, allow_time: bool = False) -> list[str]
         cause = "the fit declares a time series, whose errors may be correlated"
     elif data.sample_weights is not None:
         cause = "the fit has survey weights, which the test ignores"
-    elif (units := short_panel(data)) is not None:
+    elif data.x.width > TINY_GROUP and data.x.dummies and is_short(units := data.x.dummies[1]):
         cause = (
             f"with a dummy for each of {units.count:,} small groups of {units.name}, the residuals "
             "within a group depend on each other"
@@ -74,7 +60,7 @@ def plain_correlation(resid: np.ndarray) -> float:
     winsorised = winsorised - winsorised.mean()
     products = winsorised[1:] * winsorised[:-1] / (winsorised @ winsorised or 1)
     correlation = float(products.sum())
-    is_plain = abs(correlation) > max(_PLAIN_Z * np.sqrt(products @ products), _PLAIN_CORRELATION)
+    is_plain = abs(correlation) > max(PLAIN_Z * np.sqrt(products @ products), _PLAIN_CORRELATION)
     return correlation if is_plain else 0.0
 
 

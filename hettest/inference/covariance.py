@@ -13,16 +13,14 @@ import numpy as np
 
 from hettest._data.grouping import Grouping
 from hettest._data.model_data import ModelData
-from hettest._linalg import scaled_gram
+from hettest._linalg import ratio, scaled_gram
 from hettest._linalg.tolerances import NEGLIGIBLE, TIED
+from hettest._thresholds import FEW_CLUSTERS, FEW_CLUSTERS_UNADJUSTED
 from hettest.exceptions import InputError, Note, doubt
 from hettest.fits.influence import Influence
 from hettest.inference.dependence import Clustered, Dependence, Independent, Serial
 from hettest.inference.hat_blocks import HatBlocks, nested_rank
 from hettest.inference.small_sample import Adjustment
-
-# Fewer clusters than these get a warning: without adjusted degrees of freedom, and with them.
-_FEW_CLUSTERS, _VERY_FEW_CLUSTERS = 20, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,19 +127,19 @@ def _by_leverage(
     return Covariance(middle, influence.df_resid)
 
 
-def _hc4(ratio: np.ndarray) -> np.ndarray:
+def _hc4(share: np.ndarray) -> np.ndarray:
     """Cribari-Neto (2004)."""
-    return np.minimum(ratio, 4)
+    return np.minimum(share, 4)
 
 
-def _hc4m(ratio: np.ndarray) -> np.ndarray:
+def _hc4m(share: np.ndarray) -> np.ndarray:
     """Cribari-Neto and da Silva (2011)."""
-    return np.minimum(ratio, 1) + np.minimum(ratio, 1.5)
+    return np.minimum(share, 1) + np.minimum(share, 1.5)
 
 
-def _hc5(ratio: np.ndarray) -> np.ndarray:
+def _hc5(share: np.ndarray) -> np.ndarray:
     """Cribari-Neto, Souza and Vasconcellos (2007)."""
-    return np.minimum(ratio, max(4, 0.7 * ratio.max())) / 2
+    return np.minimum(share, max(4, 0.7 * share.max())) / 2
 
 
 def _cluster(influence: Influence, dependence: Dependence) -> Covariance:
@@ -156,19 +154,38 @@ def _cluster(influence: Influence, dependence: Dependence) -> Covariance:
         sums = groups.sums(rows)
         return sums.T @ sums * groups.count / (groups.count - 1)
 
-    middle = np.sum([one_way(way) for way in clustered.ways], axis=0)
-    notes = [_cluster_note(clustered, _FEW_CLUSTERS)]
-    if len(clustered.ways) == 2:
-        middle -= one_way(clustered.ways[0].crossed(clustered.ways[1]))
-        spectrum, axes = np.linalg.eigh(middle)
+    ways = [one_way(way) for way in clustered.ways]
+    middle, notes = ways[0], [_cluster_note(clustered, FEW_CLUSTERS_UNADJUSTED)]
+    if len(ways) == 2:
+        middle = ways[0] + ways[1] - one_way(clustered.ways[0].crossed(clustered.ways[1]))
+        spectrum = np.linalg.eigvalsh(middle)
         if spectrum.min(initial=0) < -NEGLIGIBLE * spectrum.max(initial=0):
-            middle = axes * np.maximum(spectrum, 0) @ axes.T
-            text = (
-                "The two-way covariance had negative eigenvalues, which were set to zero. Compare "
-                "its standard errors with those of each way alone."
-            )
-            notes.append(doubt(text, "not-positive"))
+            middle, note = _made_positive(middle, ways, influence.to_coef)
+            notes.append(note)
     return Covariance(middle, count - 1, tuple(notes))
+
+
+def _made_positive(
+    middle: np.ndarray, ways: list[np.ndarray], to_coef: np.ndarray | None
+) -> tuple[np.ndarray, Note]:
+    """Set the negative eigenvalues of a two-way `middle` to zero, and warn.
+
+    That can leave a coefficient whose variance was negative with none at all. It gets the larger of
+    its two one-way variances.
+    """
+    rows = np.eye(len(middle)) if to_coef is None else to_coef
+    rows = ratio(rows, np.linalg.norm(rows, axis=1, keepdims=True))
+    spectrum, axes = np.linalg.eigh(middle)
+    positive = axes * np.maximum(spectrum, 0) @ axes.T
+    raw, kept, *one_way = (np.sum(rows @ each * rows, axis=1) for each in (middle, positive, *ways))
+    lacking, back = (raw < 0) * np.maximum(np.maximum(*one_way) - kept, 0), np.linalg.pinv(rows)
+    text = "The two-way covariance had negative eigenvalues, which were set to zero."
+    if lacking.any():
+        text += " A coefficient whose variance was negative has the larger of its one-way errors."
+    note = doubt(
+        f"{text} Compare the standard errors with those of each way alone.", "not-positive"
+    )
+    return positive + back * lacking @ back.T, note
 
 
 def _cr1(influence: Influence, dependence: Dependence) -> Covariance:
@@ -191,7 +208,7 @@ def _adjusted(k: float, influence: Influence, dependence: Dependence) -> Covaria
             raise InputError(
                 "The jackknife and CR2 take one way of clusters. For two, use cov_type='CR1'."
             )
-        groups, notes = clustered.groups, [_cluster_note(clustered, _VERY_FEW_CLUSTERS)]
+        groups, notes = clustered.groups, [_cluster_note(clustered, FEW_CLUSTERS)]
     adjustment = Adjustment(HatBlocks(influence, groups), k)
     if groups is not None and not adjustment.blocks.is_exact:
         notes.append(
@@ -233,8 +250,8 @@ COVARIANCES: dict[str, Callable[[Influence, Dependence], Covariance]] = {
     "nonrobust": _classical,
     "HC0": _white,
     "HC1": _hinkley,
-    "HC2": partial(_by_leverage, lambda ratio: 1),  # MacKinnon and White (1985)
-    "HC3": partial(_by_leverage, lambda ratio: 2),
+    "HC2": partial(_by_leverage, lambda share: 1),  # MacKinnon and White (1985)
+    "HC3": partial(_by_leverage, lambda share: 2),
     "HC4": partial(_by_leverage, _hc4),
     "HC4m": partial(_by_leverage, _hc4m),
     "HC5": partial(_by_leverage, _hc5),
@@ -268,7 +285,9 @@ def _cluster_note(clustered: Clustered, few: int) -> str:
         text = f"With only {count} clusters, the standard errors may be too small."
         return doubt(text, "few-clusters")
     counts = " and of ".join(f"{way.count:,}" for way in clustered.ways)
-    return Note(f"Standard errors allow any dependence within each of {counts} clusters.")
+    return Note(
+        f"Standard errors allow any dependence within each of {counts} clusters.", "clustered"
+    )
 
 
 def with_groups(data: ModelData, cov_type: str, groups: Any) -> ModelData:

@@ -7,7 +7,7 @@ import numpy as np
 from hettest._data.grouping import Grouping
 from hettest._data.model_data import ModelData
 from hettest._data.order import SortedSample
-from hettest.inference.schemes import RandomSigns
+from hettest.fits.panel import Panel
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,6 @@ class Independent:
         """The covariance of the sum of all `rows`, whose mean is zero."""
         sums = self.sums(rows)
         return sums.T @ sums
-
-    @property
-    def multipliers(self) -> RandomSigns:
-        """A sign for each of `sums`. Their products keep the dependence, and have mean zero."""
-        return RandomSigns(self.count)
 
 
 @dataclass(frozen=True)
@@ -89,3 +84,9 @@ def dependence_of(data: ModelData | SortedSample) -> Dependence:
     if data.unit is not None:
         return Clustered(n, (data.unit,))
     return Serial(np.argsort(data.time.codes))
+
+
+def independent_units(panel: Panel) -> Independent:
+    """What a clustered test adds its scores up in: the panel's clusters, or else the rows."""
+    n = panel.fit.nobs
+    return Clustered(n, panel.clusters) if panel.clusters else Independent(n)

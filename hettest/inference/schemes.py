@@ -49,6 +49,32 @@ class RandomSigns:
 
 
 @dataclass(frozen=True)
+class DonorClusters:
+    """Samples in which each cluster takes the `errors` of a donor, drawn in proportion to its size.
+
+    The rows are sorted by cluster, and shuffled within it. A cluster reads its donor's rows from a
+    random start, and goes round again if it needs more.
+    """
+
+    errors: np.ndarray
+    sizes: np.ndarray
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        sizes, n = self.sizes, len(self.errors)
+        first = rng.integers(n, size=(count, len(sizes)))
+        if len(sizes) == n:
+            return self.errors[first]
+        starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
+        donor_start, donor_size = starts[first], np.repeat(sizes, sizes)[first]
+        offset, base, length = (
+            np.repeat(each.astype(np.uint32), sizes, axis=1)
+            for each in (first - donor_start, donor_start, donor_size)
+        )
+        offset += (np.arange(n) - starts).astype(np.uint32)
+        return self.errors[base + offset % length]
+
+
+@dataclass(frozen=True)
 class NormalDraws:
     """Arrays of independent standard normals, from which a Gaussian limit is simulated."""
 

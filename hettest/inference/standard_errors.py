@@ -11,6 +11,7 @@ from hettest._data.grouping import Grouping
 from hettest._data.model_data import ModelData
 from hettest._linalg import leverage
 from hettest._linalg.tolerances import NEGLIGIBLE
+from hettest._thresholds import FEW_CLUSTERS, PLAIN_Z
 from hettest.exceptions import InputError, Note, doubt
 from hettest.fits.influence import Influence
 from hettest.fits.protocol import Reported
@@ -30,18 +31,14 @@ _FEW_EFFECTIVE = (4, 7)
 _UNSEEN_SHARE = 0.05
 # Adjusted degrees of freedom below this get a note, since they make an interval so much wider.
 _FEW_DF = 3
-# Absorbed groups are plainly clusters if they raise a variance by this factor, and by this z.
-_PLAIN_RATIO, _PLAIN_Z = 1.2, 3.0
-_FEWEST_UNITS = 10
+# Absorbed groups are clusters if they plainly raise a variance, and by this factor.
+_PLAIN_RATIO = 1.2
 
 
 def error_dependence(
     data: ModelData, cov_type: str = "auto", lags: int | None = None
 ) -> Dependence:
-    """The dependence that `cov_type` allows for, of that which `data` declare.
-
-    Times that never repeat make one series, even with absorbed effects, such as seasons.
-    """
+    """The dependence that `cov_type` allows for, of that which `data` declare."""
     n, time = len(data.y), data.time
     if lags is not None and cov_type != "HAC":
         raise InputError(f"lags is for cov_type='HAC', not {cov_type!r}.")
@@ -49,7 +46,7 @@ def error_dependence(
         raise InputError(f"lags must be below the number of rows, {n:,}, not {lags:,}.")
     if cov_type in ROW_TYPES:
         return Independent(n)
-    if time is not None and time.count == n and (cov_type in SERIAL_TYPES or not data.clusters):
+    if time is not None and time.count == n and cov_type in SERIAL_TYPES:
         return Serial(np.argsort(time.codes), lags)
     if time is not None and cov_type in SERIAL_TYPES:
         raise InputError(
@@ -207,7 +204,7 @@ def _unclustered_doubts(influence: Influence, data: ModelData) -> list[str]:
     squares, once each residual is corrected for its leverage.
     """
     units = max(data.absorbed, key=lambda each: each.count)
-    if units.count < _FEWEST_UNITS:
+    if units.count < FEW_CLUSTERS:
         return []
     way_out = f"pass cluster={units.name!r}."
     inflation = power(1 - influence.leverage, -1)
@@ -215,7 +212,7 @@ def _unclustered_doubts(influence: Influence, data: ModelData) -> list[str]:
         terms = influence.loadings @ to_coef * influence.errors
         apart = units.sums(terms**2 * inflation)
         excess = units.sums(terms) ** 2 - apart
-        if excess.sum() > max(_PLAIN_Z * np.linalg.norm(excess), (_PLAIN_RATIO - 1) * apart.sum()):
+        if excess.sum() > max(PLAIN_Z * np.linalg.norm(excess), (_PLAIN_RATIO - 1) * apart.sum()):
             text = (
                 f"The residuals are correlated within each {units.name!r} even after its effect is "
                 f"absorbed, so these standard errors are too small. To allow for that, {way_out}"

@@ -15,6 +15,7 @@ from hettest._data.grouping import Grouping
 from hettest._data.model_data import ModelData
 from hettest._linalg import leverage
 from hettest._linalg.tolerances import NEGLIGIBLE, TIED
+from hettest._thresholds import FEWEST_CLUSTERS
 from hettest.exceptions import InputError, doubt
 from hettest.fits.influence import Influence
 from hettest.inference.covariance import cr1_factor
@@ -33,7 +34,6 @@ from hettest.inference.wald import quadratic_form
 # Fewer units than this have too few patterns of signs, and get Webb's (2023) six values.
 _FEW_PATTERNS = 12
 _SIX_VALUES = np.sqrt([0.5, 1, 1.5, 0.5, 1, 1.5]) * np.repeat([-1, 1], 3)
-_VERY_FEW_CLUSTERS = 6
 # An interval's end is sought this many standard errors out, and is infinite beyond them.
 _FAR = 2.0**20
 _BISECTIONS = 40
@@ -235,7 +235,7 @@ class WildBootstrap:
         if groups is None:
             return exact_fit_doubts(self._influence, "HC3", self._names)
         notes = one_way_doubts(self._dependence)
-        if groups.count < _VERY_FEW_CLUSTERS:
+        if groups.count < FEWEST_CLUSTERS:
             text = f"With only {groups.count} clusters, even the bootstrap may reject too often."
             notes.append(doubt(text, "few-clusters"))
         return notes + concentration_doubts(self._influence, groups, matrix, names, "the bootstrap")

@@ -8,8 +8,8 @@ from scipy import stats
 
 import hettest as ht
 from benchmarks import dependent
-from hettest.diagnosis.robust_fit import Autoregression, HuberFit
-from hettest.diagnosis.scores import smooth_scores
+from hettest.inference.robust_fit import Autoregression, HuberFit
+from hettest.verdict.scores import smooth_scores
 
 
 def diagnose(formula, data=None, **options):
@@ -177,7 +177,7 @@ def test_an_iv_fit_stays_one_when_the_verdict_fits_it_again(panel):
     assert "after instrumental variables" in found.verdict.name
     assert set(found.by_regressor.index) == {"x", "z"}
     assert found.params.to_dict() == pytest.approx(fit.coef().to_dict())
-    assert found._findings.examination.evidence.ranking.fit.data.instruments.width > 2
+    assert found._findings.examination.evidence.ranking.summed.fit.data.instruments.width > 2
     assert found.tests["Pagan-Hall"].statistic == pytest.approx(ht.pagan_hall(fit).statistic)
     assert "ht.pagan_hall(fit)" in found.code
 
@@ -207,7 +207,6 @@ def test_clusters_may_be_arrow_strings_with_rows_dropped(panel):
     ("formula", "keywords", "message"),
     [
         ("y ~ x", {"cluster": "half"}, "Too few clusters: 'half' has 2"),
-        ("y ~ x + state", {"absorb": "firm"}, "'state'"),
         ("y ~ x", {"absorb": "state", "time": "year"}, "more than once|repeat"),
         ("y ~ x", {"sample_weights": "z"}, "negative"),
         ("y ~ x + first", {"cluster": "firm"}, "marks only one cluster"),

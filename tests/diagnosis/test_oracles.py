@@ -6,7 +6,6 @@ data tell the two apart.
 """
 
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -130,18 +129,20 @@ def test_after_instruments_each_sum_has_its_part_in_the_error_of_the_slopes():
     assert_corrected(verdict(fit).statistic, statistic(sums - parts), statistic(sums))
 
 
-def test_the_draws_put_back_what_centring_takes_from_a_large_cluster():
-    """Every pattern of signs is listed. Centring takes a cluster's share of the rows."""
-    rng, sizes = np.random.default_rng(0), np.array([150, 100, *[10] * 10])
-    firm = np.repeat(np.arange(12), sizes)
+@pytest.mark.parametrize("method", ["permutation", "asymptotic"])
+def test_the_draws_put_back_what_centring_takes_from_a_large_cluster(method):
+    """Centring takes a cluster's share of the rows. So many clusters get signs, or the limit."""
+    rng, sizes = np.random.default_rng(0), np.array([400, 300, *[4] * 100])
+    firm = np.repeat(np.arange(102), sizes)
     d = 1.0 * (firm % 2)
-    y = rng.uniform(0.5, 1.5, 12)[firm] * rng.uniform(-1, 1, len(firm))
+    y = rng.uniform(0.5, 1.5, 102)[firm] * rng.uniform(-1, 1, len(firm))
     sums = cluster_sums(huber_residuals(y, np.column_stack([np.ones(len(y)), d])), d, firm)
-    signs = np.array(list(product([-1, 1], repeat=12)))
+    draws = rng.standard_normal((400_000, 102))
+    draws = np.sign(draws) if method == "permutation" else draws
 
     def critical(parts):
-        return -np.log10(stats.chi2.sf(np.quantile((signs @ parts) ** 2, 0.9) / (sums @ sums), 1))
+        return np.quantile(np.abs(draws @ parts), 0.9) / np.linalg.norm(sums)
 
-    found = verdict("y ~ d", {"y": y, "d": d}, cluster=firm, n_resamples=200_000)
-    right = critical(sums / np.sqrt(1 - sizes / sizes.sum()))
-    assert_corrected(found.critical_values.upper[0.10], right, critical(sums))
+    found = verdict("y ~ d", {"y": y, "d": d}, cluster=firm, n_resamples=400_000, method=method)
+    as_z = stats.norm.isf(10 ** -found.critical_values.upper[0.10] / 2)
+    assert_corrected(as_z, critical(sums / np.sqrt(1 - sizes / sizes.sum())), critical(sums))

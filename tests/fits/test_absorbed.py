@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import hettest as ht
 from hettest._data import build
 from hettest._solvers import demean
 from hettest.exceptions import InputError
@@ -21,7 +22,7 @@ def unbalanced(n=300):
     frame[["x", "z", "e"]] = rng.normal(size=(n, 3))
     frame["w"], frame["s"] = rng.lognormal(size=(2, n))
     frame["y"] = frame.x + frame.a + frame.b**2 + frame.e
-    return frame
+    return frame[frame.groupby("a").y.transform("size") > 1].copy()
 
 
 @pytest.mark.parametrize("iterate", [False, True])
@@ -67,11 +68,61 @@ def test_the_approximate_leverage_is_close_where_levels_are_well_connected(monke
 
 
 @pytest.mark.parametrize("term", ["region", "I(a / 7 + b / 3)", "I(1e9 + a / 7)"])
-def test_an_absorbed_regressor_is_named(term):
+def test_an_absorbed_regressor_is_left_out_and_named(term):
     data = build.from_formula(f"y ~ x + {term}", unbalanced(), absorb=["a", "b"])
-    with pytest.raises(InputError, match="absorbed by the effects of 'a' and 'b'") as caught:
-        solve(data)
-    assert data.x.names[-1] in str(caught.value)
+    fit = solve(data)
+    assert fit.data.x.names == ("x",)
+    assert [note.code for note in fit.notes] == ["redundant"]
+    assert data.x.names[-1] in fit.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("terms", "absorb"),
+    [
+        ("x + age", ["a", "c"]),
+        ("x + z + shifted", ["a"]),
+        ("C(a) + C(c) + x + age", None),
+        ("x + age + C(a) + C(c)", None),
+    ],
+)
+def test_single_precision_is_not_taken_for_variation(terms, absorb):
+    frame = unbalanced()
+    born = np.random.default_rng(1).uniform(20, 60, 60)[frame.a]
+    exact = frame.assign(age=born + frame.c, shifted=born + frame.z)
+    rounded = exact.astype({"age": "float32", "shifted": "float32"})
+    right, found = (
+        solve(build.from_formula(f"y ~ {terms}", f, absorb=absorb)) for f in (exact, rounded)
+    )
+    assert found.data.x.names == right.data.x.names
+    np.testing.assert_allclose(found.resid, right.resid, atol=1e-5)
+
+
+def test_rows_alone_in_a_group_are_dropped_as_pyfixest_drops_them():
+    import pyfixest
+
+    rng = np.random.default_rng(3)
+    frame = pd.DataFrame(rng.integers([150, 90], size=(300, 2)), columns=["worker", "firm"])
+    frame[["x", "y"]] = rng.normal(size=(300, 2))
+    model = ht.OLS.from_formula("y ~ x", frame, absorb=["worker", "firm"])
+    with pytest.warns(UserWarning, match="singleton"):
+        theirs = pyfixest.feols("y ~ x | worker + firm", frame, vcov="hetero", fixef_rm="singleton")
+    assert len(model.endog) == theirs._N < 250
+    assert model.fit(cov_type="nonrobust").params["x"] == pytest.approx(
+        theirs.coef()["x"], rel=1e-5
+    )
+    (note,) = model.data.dropped()
+    assert note.fields == {"count": 300 - theirs._N, "cause": "being alone in an absorbed group"}
+
+
+def test_units_seen_once_change_no_standard_error():
+    frame = unbalanced()
+    more = pd.concat([frame, frame[:200].assign(a=range(100, 300))], ignore_index=True)
+    for options, cov_type in [({}, "HC1"), ({"cluster": "a"}, "CR1")]:
+        few, many = (
+            ht.OLS.from_formula("y ~ x", f, absorb="a", **options).fit(cov_type=cov_type)
+            for f in (frame, more)
+        )
+        assert many.conf_int().to_numpy() == pytest.approx(few.conf_int().to_numpy())
 
 
 def test_a_regressor_that_the_others_and_the_effects_span_is_left_out():
@@ -81,7 +132,7 @@ def test_a_regressor_that_the_others_and_the_effects_span_is_left_out():
 
 
 def test_effects_alone_and_an_effect_for_each_row():
-    frame = unbalanced().assign(row=range(300))
+    frame = unbalanced().assign(row=lambda frame: frame.index)
     fit = solve(build.from_formula("y ~ 1", frame, absorb="a"))
     np.testing.assert_allclose(fit.fitted, frame.groupby("a").y.transform("mean"))
     with pytest.raises(InputError, match="Too few rows"):

@@ -13,6 +13,7 @@ from hettest._data.build import from_arrays
 from hettest._data.design import Design
 from hettest._data.grouping import Grouping
 from hettest._data.model_data import ModelData
+from hettest._data.time import Time
 from hettest.exceptions import InputError, doubt
 
 _LEVEL = re.compile(r"\[(?:T\.[^\]]*\]?|[^\]]*)\](?=:|$)|::[^:]*")
@@ -127,7 +128,7 @@ def _same_groups(
 
 def with_panel_time(data: ModelData, units: pd.Series, time: pd.Series) -> ModelData:
     """`data` with `time`, if the finest groups that they declare are the panel's `units`."""
-    timed = replace(data, time=Grouping.of(time))
+    timed = replace(data, time=Time.of(time))
     found, given = timed.unit, Grouping.of(units)
     is_panel = found is not None and found.count == given.count and found.is_nested_in(given)
     return timed.with_checked_time() if is_panel else data

@@ -89,7 +89,8 @@ def _with_effects(data: ModelData) -> tuple[ModelData, str] | None:
     """IV2SLS cannot absorb effects, so a panel's units reach it as dummies."""
     dummies = data.x.dummies
     units = [dummies[1]] if dummies and dummies[1].count >= _MANY_DUMMIES else []
-    return absorb_dummies(data, [*data.clusters, *units])
+    data, notes = absorb_dummies(data, units)
+    return (data, notes[0]) if notes else None
 
 
 def _absorbing(source: Any, cov_type: str) -> ModelData:

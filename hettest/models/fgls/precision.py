@@ -9,6 +9,7 @@ import pandas as pd
 from hettest._data.grouping import Grouping
 from hettest._data.model_data import ModelData
 from hettest._linalg.tolerances import NEGLIGIBLE
+from hettest._thresholds import MANY_GROUPS
 from hettest.classical.transformed import log_square
 from hettest.exceptions import InputError, collected_doubts
 from hettest.fits.absorbed import AbsorbedFit
@@ -21,14 +22,11 @@ from hettest.models.fgls import variance
 from hettest.models.fgls.specification import Specification
 from hettest.models.new_effects import effects_at
 
-# Fewer absorbed groups than this are no basis for clustering.
-_MANY_UNITS = 20
-
 
 def small_units(data: ModelData) -> Grouping | None:
     """The absorbed groups, if they are many. The sizes of a group's residuals go together."""
     unit = data.unit if data.absorbed else None
-    return unit if unit is not None and unit.count >= _MANY_UNITS else None
+    return unit if unit is not None and unit.count >= MANY_GROUPS else None
 
 
 def gamma_covariance(

@@ -144,9 +144,8 @@ class OLS(Regression):
             )
         notes = [note for note in source.notes if code_of(note) != "dropped"]
         own = replace(source.data, z=None, notes=tuple(dict.fromkeys([*source.data.notes, *notes])))
-        return cls._from_data(
-            own.declare(sample_weights=sample_weights, cluster=cluster, absorb=absorb, time=time)
-        )
+        own = own.declare(sample_weights=sample_weights, cluster=cluster, absorb=absorb, time=time)
+        return cls._from_data(own.without_singletons())
 
     def fit(
         self, *, cov_type: str = "auto", lags: int | None = None, groups: Any = None

@@ -22,7 +22,8 @@ class Regression(Model):
         solution = solve(self.data)
         assert isinstance(solution, LeastSquaresFit)
         if not solution.data.x.width:
-            raise InputError("The absorbed effects leave no coefficient: add a regressor.")
+            cause = " ".join(["The absorbed effects leave no coefficient.", *solution.notes])
+            raise InputError(f"{cause} Add a regressor that varies within them, or absorb less.")
         self.data = solution.data
         if solution.notes:
             self.data = replace(self.data, notes=(*self.data.notes, *solution.notes))

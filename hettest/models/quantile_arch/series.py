@@ -3,7 +3,7 @@
 import numpy as np
 
 from hettest._data.model_data import ModelData
-from hettest._data.time_order import Calendar
+from hettest._data.time import Calendar
 from hettest._linalg import is_constant, ratio
 from hettest._linalg.tolerances import TIED
 from hettest.exceptions import InputError, doubt

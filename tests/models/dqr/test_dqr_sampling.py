@@ -101,7 +101,7 @@ def test_neither_order_nor_units_matter(options, tmp_path):
         ht.DQR.from_formula("y ~ x", data, **options).fit().save(tmp_path / "fit")
         results = ht.load(tmp_path / "fit")
         test = results.test_heteroskedasticity(n_resamples=99)
-        assert "clustered" in test.name
+        assert ("clustered by" if "cluster" in options else "survey-weighted") in test.name
         return [results.tvalues["x"], test.statistic, test.pvalue]
 
     data = firms(0, count=21, size=5)
@@ -115,7 +115,7 @@ def test_signs_and_the_limit_agree_with_many_rows(statistic):
     results = ht.DQR.from_formula("y ~ x", data, sample_weights="w").fit(**CHEAP)
     signs, limit = (
         results.test_heteroskedasticity(statistic=statistic, method=method, n_resamples=499)
-        for method in ("auto", "asymptotic")
+        for method in ("sign-flip", "auto")
     )
     assert (signs.method, limit.method) == ("sign-flip", "asymptotic")
     assert signs.pvalue == pytest.approx(limit.pvalue, abs=0.07)

@@ -115,7 +115,7 @@ def test_the_plots_show_the_results_own_numbers():
         (lambda: model(weights="z"), "must be positive"),
         (lambda: model("y ~ x | firm"), "absorb="),
         (lambda: model("y ~ 1", absorb="firm"), "no coefficient"),
-        (lambda: model("y ~ x + firm", absorb="firm"), "'firm' is absorbed"),
+        (lambda: model("y ~ firm", absorb="firm"), "do not vary within the absorbed 'firm'"),
         (lambda: model(absorb="t"), "Is it an ID"),
         (
             lambda: model(absorb="firm").fit().f_test("C(firm)[T.1] = 0"),

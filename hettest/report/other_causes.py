@@ -8,16 +8,16 @@ import pandas as pd
 
 from hettest._linalg import leverage
 from hettest._linalg.tolerances import NEGLIGIBLE, TIED
-from hettest.diagnosis.directions import WEIGHTS
-from hettest.diagnosis.examination import Examination
-from hettest.diagnosis.mean import MeanSearch
-from hettest.diagnosis.pattern import LEVEL, Pattern
 from hettest.exceptions import Note, code_of
 from hettest.fits.solve import Regression
+from hettest.inference.curved_mean import MeanSearch
 from hettest.inference.distributions import NORMAL
 from hettest.inference.ties import Ties
 from hettest.output.summary import format_pvalue
 from hettest.output.words import listed
+from hettest.report.pattern import LEVEL, Pattern
+from hettest.verdict.directions import WEIGHTS
+from hettest.verdict.examination import Examination
 
 RESET = "RESET"
 
@@ -30,6 +30,7 @@ _NOTABLE_CORRELATION = 0.2
 _CAUTIONS = (
     "serial-correlation",
     "undeclared-time",
+    "took-time",
     "dependent-rows",
     "few-clusters",
     "time-order",
@@ -37,7 +38,7 @@ _CAUTIONS = (
 
 
 @dataclass(frozen=True, eq=False)
-class Lookalikes:
+class OtherCauses:
     """The checks of one fit."""
 
     examination: Examination
@@ -52,7 +53,7 @@ class Lookalikes:
     def _bend_tests(self) -> dict[str | None, tuple[float, int, float]]:
         """By the regressor that bends, or None for RESET."""
         fit, columns = self.fit, self.pattern.evidence.directions.columns
-        search = MeanSearch.of(self.examination.setting)
+        search = MeanSearch.of(self.examination.setting.panel)
         tests: dict[str | None, tuple[float, int, float]] = {}
         if fit.data.instruments is None and fit.data.x.width:
             index = fit.data.x.values @ fit.coef
@@ -202,7 +203,7 @@ class Lookalikes:
             return None
         resid = self.fit.resid[dependence.order]
         correlation = np.corrcoef(resid[1:], resid[:-1])[0, 1]
-        model = self.pattern.evidence.ranking.observations.autoregression
+        model = self.pattern.evidence.ranking.autoregression
         if not (
             model
             and model.order

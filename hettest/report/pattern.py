@@ -8,11 +8,11 @@ import pandas as pd
 
 from hettest._linalg import Projection, orthonormal_slopes
 from hettest._linalg.tolerances import TIED
-from hettest.diagnosis.directions import FITTED, Term
-from hettest.diagnosis.ranking import ClusteredRanking
-from hettest.diagnosis.verdict import PAST, Evidence, fading_memory
 from hettest.exceptions import ConvergenceError
 from hettest.inference.log_scale import solve_log_scale
+from hettest.verdict.directions import FITTED, Term
+from hettest.verdict.evidence import PAST, Evidence, fading_memory
+from hettest.verdict.ranking import ClusteredRanking
 
 LEVEL = 0.05
 NO_PATTERN = "none found"
@@ -114,7 +114,7 @@ class Pattern:
         basis = orthonormal_slopes(seen.columns(self.evidence.directions.columns[:, term.columns]))
         if term.values.shape[1] > 1 or not basis.size:
             return "varies"
-        scores = ranking.scores if seen.survey is None else ranking.scores * seen.survey
+        scores = ranking.scores * seen.weights
         sums = scores @ basis / scores.std()
         if isinstance(ranking, ClusteredRanking):  # Dependent rows count for fewer.
             sums /= np.sqrt(max(self.evidence.variances[list(term.columns)].mean(), 1))
@@ -127,7 +127,7 @@ class Pattern:
         used = used[sizes[used] > 0]
         seen_z = seen.columns(z)[used]
         varying = np.ptp(seen_z, axis=0) > TIED
-        weights = np.ones(len(used)) if seen.survey is None else seen.survey[used]
+        weights = seen.weights[used]
         space = Projection(seen_z[:, varying], weights=weights)
         basis = space.basis() / np.sqrt(weights)[:, None]
         try:

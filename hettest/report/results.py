@@ -8,16 +8,16 @@ import pandas as pd
 
 from hettest._data.checks import check_choice, check_flag, check_probability, suggestion
 from hettest._storable import Storable
-from hettest.diagnosis import figures
-from hettest.diagnosis.battery import battery_table
-from hettest.diagnosis.findings import PARTS, Findings
-from hettest.diagnosis.report import Report, as_page
 from hettest.exceptions import InputError
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.output import page, storage
 from hettest.output.atomic import PathLike
 from hettest.output.summary import Summary, format_pvalue
 from hettest.output.to_json import jsonable
+from hettest.report import figures
+from hettest.report.battery import battery_table
+from hettest.report.findings import PARTS, Findings
+from hettest.report.wording import Report, as_page
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,16 +1,13 @@
 """Many tests, one p-value: their harmonic mean, calibrated on shared draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy import special
 
-from hettest._data.order import canonical_order
 from hettest._linalg import symmetric_root
-from hettest.diagnosis.directions import FITTED, TIME, WEIGHTS, Directions, Member
-from hettest.diagnosis.ranking import ClusteredRanking, PermutedRanking, Ranking
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.inference.aligned_ranks import (
     AlignedRanks,
     limit_obstacle,
@@ -18,17 +15,16 @@ from hettest.inference.aligned_ranks import (
     permutation_cost,
 )
 from hettest.inference.calibration import choose_method, limit_doubts
+from hettest.inference.clustered import ClusterScores, Statistics, choose_scheme
 from hettest.inference.dependence import Clustered
 from hettest.inference.resampling import Resampler, upper_pvalue
-from hettest.inference.schemes import RandomSigns
+from hettest.verdict.directions import FITTED, TIME, WEIGHTS, Directions, Member
+from hettest.verdict.ranking import ClusteredRanking, PermutedRanking, Ranking
 
 PAST = "(past errors)"
 
-# Beyond this many units, a sum with random signs is normal.
-_MOST_UNITS_FLIPPED = 2_000
 # A second way of clustering matters if it would add this share to a sum's variance.
 _LEFT_OUT = 0.4
-_SMALL_CLUSTER = 0.002
 _FEWEST_DF_RESCALED = 5
 # Errors are skewed if the median fit's error raises a sum's variance by this factor.
 _SKEWED = 1.3
@@ -82,61 +78,69 @@ def gather_evidence(
     ranking: Ranking, directions: Directions, with_past: bool, method: str, resampler: Resampler
 ) -> Evidence:
     """Test every member on the data and on draws of the null that all members share."""
-    lags = min(10, len(ranking.scores) // 4) if with_past else 0
+    memories = _memories(len(ranking.scores)) if with_past else np.empty((0, 0))
+    has_slopes = any(member.subject != TIME for member in directions.members)
+    weight = (sum(m.weight for m in directions.members) if has_slopes else 3) / len(_MEMORIES)
+    past = [Member(PAST, pattern, (), weight) for pattern in _MEMORIES if memories.size]
     if isinstance(ranking, PermutedRanking):
-        found = _by_permutation(ranking, directions.columns, lags, method, resampler)
+        found = _by_permutation(ranking, directions, memories, method, resampler)
     else:
         assert isinstance(ranking, ClusteredRanking)
-        found = _by_signs(ranking, directions.columns, lags, method, resampler)
-    sums, rescale = found.sums, found.method == "permutation"
-    tested = [
-        (member, _log_pvalue(sums, found.covariance, member.columns, rescale))
-        for member in directions.members
-        if len(member.columns) <= found.most_columns
-    ]
-    if lags:
-        has_slopes = any(member.subject != TIME for member in directions.members)
-        weight = (sum(m.weight for m in directions.members) if has_slopes else 3) / len(_MEMORIES)
-        for pattern, memory in _MEMORIES.items():
-            score = sums[:, -lags:] @ memory[:lags] / np.linalg.norm(memory[:lags])
-            tested.append((Member(PAST, pattern, (), weight), special.log_ndtr(-score)))
-    live = [(member, values) for member, values in tested if values is not None]
-    if not live and any(len(member.columns) > found.most_columns for member in directions.members):
+        found = _by_clusters(ranking, directions, memories, method, resampler)
+    live = {m: _log_chi_square_tail(*test) for m, test in found.statistics.items() if test[1]}
+    live |= {member: special.log_ndtr(-z) for member, z in zip(past, found.past.T, strict=True)}
+    if not live and len(found.statistics) < len(directions.members):
         raise InputError("Too few clusters for so many categories: name fewer variables in scale=.")
     if not live:
         raise InputError(
             "There is nothing for the variance to depend on. Add a regressor to the formula, name "
-            "one in scale=, or pass time= if the rows are a time series."
+            "one in scale=, or pass time= if the rows are a time series. With two rows in each "
+            "absorbed group, only a variable that differs between the groups can be tested."
         )
     return Evidence(
         ranking=ranking,
         directions=directions,
-        members=[member for member, _ in live],
-        log_pvalues=np.column_stack([values for _, values in live]),
-        variances=np.diag(found.covariance),
+        members=list(live),
+        log_pvalues=np.column_stack(list(live.values())),
+        variances=found.variances,
         method=found.method,
         notes=directions.notes + found.notes,
     )
 
 
-@dataclass(frozen=True)
-class _Sums:
-    """Z'a / sd(a) and the scores' standardised autocorrelations: the data's, then the draws'."""
+def _memories(n: int) -> np.ndarray:
+    """For each of `_MEMORIES` a column of unit length, with a row for each lag."""
+    weights = np.array(list(_MEMORIES.values())).T[: n // 4]
+    return weights / np.linalg.norm(weights, axis=0)
 
-    sums: np.ndarray
-    covariance: np.ndarray
+
+@dataclass(frozen=True)
+class _Tested:
+    """The members' chi-square statistics with their degrees of freedom, and the `past`'s z scores.
+
+    Each is the data's value, and then the draws'.
+    """
+
+    statistics: dict[Member, tuple[np.ndarray, int]]
+    past: np.ndarray
+    variances: np.ndarray
     method: str
-    notes: tuple[str, ...]
-    most_columns: float = np.inf
+    notes: tuple[Note, ...]
 
 
 def _by_permutation(
-    ranking: PermutedRanking, columns: np.ndarray, lags: int, method: str, resampler: Resampler
-) -> _Sums:
-    ranks, z, (n, q) = ranking.ranks, ranking.observations.columns(columns), ranking.basis.shape
+    ranking: PermutedRanking,
+    directions: Directions,
+    memories: np.ndarray,
+    method: str,
+    resampler: Resampler,
+) -> _Tested:
+    ranks, z = ranking.ranks, ranking.observations.columns(directions.columns)
+    (n, q), lags = ranking.basis.shape, len(memories)
     method, notes = _choose_method(method, z, q + 1)
     if ranks.is_smoothed:
-        notes += ("Many responses are tied, so the verdict's fit and ranks were smoothed.",)
+        text = "Many responses are tied, so the verdict's fit and ranks were smoothed."
+        notes += (Note(text, "smoothed"),)
     covariance = ranks.covariance(z, ranking.basis) / ranks.scores.var(ddof=1)
     if method == "permutation":
         statistic = partial(_permuted_sums, ranks, z, ranking.basis, lags)
@@ -145,7 +149,10 @@ def _by_permutation(
     else:
         limit = _Limit(symmetric_root(covariance), lags)
         null = resampler.replicate(limit, np.asarray, cells=len(covariance) + lags)
-    return _Sums(np.vstack([_sums(ranks.scores[None], z, lags), null]), covariance, method, notes)
+    sums, rescale = np.vstack([_sums(ranks.scores[None], z, lags), null]), method == "permutation"
+    statistics = {m: _chi_square(sums, covariance, m.columns, rescale) for m in directions.members}
+    past = sums[:, z.shape[1] :] @ memories
+    return _Tested(statistics, past, np.diag(covariance), method, notes)
 
 
 def _permuted_sums(
@@ -167,66 +174,47 @@ def _permuted_sums(
     return sums
 
 
-def _by_signs(
-    ranking: ClusteredRanking, columns: np.ndarray, lags: int, method: str, resampler: Resampler
-) -> _Sums:
-    """The sums over independent units, under random signs.
-
-    With S(g) a unit's sum and every w(g) = 1, a member's statistic is
-    (sum of w S)' (sum of S S')^-1 (sum of w S). Random signs w give its null distribution.
-    """
-    parts, a = ranking.sums(columns) / ranking.scores.std(), ranking.scores
-    covariance = parts.T @ parts
-    if lags:
-        products = np.zeros((len(parts), lags))
-        for k in range(1, lags + 1):
-            products[ranking.observations.rows[k:], k - 1] = a[k:] * a[:-k]
-        parts = np.hstack([parts, products / np.linalg.norm(products, axis=0)])
-    total = parts.sum(axis=0)
-    if isinstance(ranking.dependence, Clustered):
-        parts = parts / np.sqrt(1 - _cluster_leverage(ranking.dependence, columns))
-    parts = parts[parts.any(axis=1)]
-    units = len(parts)
-    if method == "asymptotic" or (method == "auto" and units > _MOST_UNITS_FLIPPED):
-        limit = _Limit(symmetric_root(parts.T @ parts), 0)
-        method, null = "asymptotic", resampler.replicate(limit, np.asarray, cells=parts.shape[1])
-    else:
-        parts = parts[canonical_order(parts.astype(np.float32))]
-        cells = units * (1 + parts.shape[1] / 100)
-        null = resampler.replicate(RandomSigns(units), lambda signs: signs @ parts, cells=cells)
-        method = "sign-flip"
-    sums = np.vstack([total, null])
-    return _Sums(
-        sums, covariance, method, _other_way_doubts(ranking, columns, covariance), units / 2
+def _by_clusters(
+    ranking: ClusteredRanking,
+    directions: Directions,
+    memories: np.ndarray,
+    method: str,
+    resampler: Resampler,
+) -> _Tested:
+    """Each member is a clustered test on its columns. The past's column is the earlier scores."""
+    a, (n, q) = ranking.scores, directions.columns.shape
+    past = np.zeros((n, memories.shape[1]))
+    for column, memory in zip(past.T, memories.T, strict=True):
+        column[ranking.observations.rows] = np.convolve(a, [0, *memory])[: len(a)] / np.linalg.norm(
+            a
+        )
+    columns = np.hstack([directions.columns, past]) if past.size else directions.columns
+    scores = replace(ranking.summed, columns=columns)
+    members = [each for each in directions.members if len(each.columns) <= scores.count / 2]
+    tests = Statistics(scores, [*(each.columns for each in members), *range(q, columns.shape[1])])
+    if not any(tests.df):
+        return _Tested(dict.fromkeys(members, (a, 0)), np.empty((0, 0)), np.empty(0), method, ())
+    table = np.vstack([tests.observed, tests.null(method, resampler)])
+    statistics = {member: (table[:, k], tests.df[k]) for k, member in enumerate(members)}
+    variances, notes = np.sum(scores.sums**2, axis=0), _other_way_doubts(scores)
+    return _Tested(
+        statistics, table[:, len(members) :], variances, choose_scheme(scores, method), notes
     )
 
 
-def _cluster_leverage(dependence: Clustered, columns: np.ndarray) -> np.ndarray | float:
-    """The share of a cluster's variance that centring the scores takes from its sum, by column.
-
-    It is the cluster's share of the rows if the column is constant there, and 0 if it averages out.
-    """
-    if dependence.groups.sizes.max() < _SMALL_CLUSTER * dependence.n:
-        return 0.0
-    squares = np.maximum(dependence.sums(columns**2), np.finfo(float).tiny)
-    return dependence.sums(columns) ** 2 / squares / dependence.n
-
-
-def _other_way_doubts(
-    ranking: ClusteredRanking, columns: np.ndarray, covariance: np.ndarray
-) -> tuple[str, ...]:
+def _other_way_doubts(scores: ClusterScores) -> tuple[Note, ...]:
     """With two-way clusters, warn if the way that the test leaves out matters more."""
-    used = ranking.dependence
+    used = scores.dependence
     if not isinstance(used, Clustered) or len(used.ways) < 2:
         return ()
     (other,) = (way for way in used.ways if way is not used.groups)
     if other.is_nested_in(used.groups):
         return ()
-    ways = (other, other.crossed(used.groups))
-    whole, shared = (
-        np.sum(ranking.sums(columns, Clustered(used.n, (w,))) ** 2, axis=0) for w in ways
+    own, whole, shared = (
+        np.sum(replace(scores, dependence=Clustered(used.n, (way,))).sums ** 2, axis=0)
+        for way in (used.groups, other, other.crossed(used.groups))
     )
-    if np.all((whole - shared) / ranking.scores.var() <= _LEFT_OUT * np.diag(covariance)):
+    if np.all(whole - shared <= _LEFT_OUT * own):
         return ()
     text = (
         f"The sizes of the residuals also depend on each other within {other.name}, which the test "
@@ -274,23 +262,21 @@ class _Limit:
         return np.column_stack([linear, rng.standard_normal((count, self.lags))])
 
 
-def _log_pvalue(
+def _chi_square(
     sums: np.ndarray, covariance: np.ndarray, columns: tuple[int, ...], rescale: bool
-) -> np.ndarray | None:
-    """The log chi-square p-value of S' V^- S on `columns`; None if nothing is left of them.
+) -> tuple[np.ndarray, int]:
+    """S' V^- S on `columns`, and its degrees of freedom: 0 if nothing is left of them.
 
     Fitting many small groups shrinks the statistic far below its chi-square limit, which would mute
     the member. `rescale` matches their medians, over the data and the draws alike.
     """
     spectrum, axes = np.linalg.eigh(covariance[np.ix_(columns, columns)])
     live = spectrum > 1e-8
-    if not live.any():
-        return None
     statistic = np.sum((sums[:, columns] @ (axes[:, live] / np.sqrt(spectrum[live]))) ** 2, axis=1)
     df = int(live.sum())
     if rescale and df >= _FEWEST_DF_RESCALED and (middle := np.median(statistic)) > 1e-6:
         statistic *= special.chdtri(df, 0.5) / middle
-    return _log_chi_square_tail(statistic, df)
+    return statistic, df
 
 
 def _log_chi_square_tail(statistic: np.ndarray, df: int) -> np.ndarray:

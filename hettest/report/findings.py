@@ -6,19 +6,19 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from hettest.diagnosis.advice import Advice
-from hettest.diagnosis.battery import Battery, Outcome
-from hettest.diagnosis.caller import Caller, Step
-from hettest.diagnosis.errors import error_table, plain_errors
-from hettest.diagnosis.examination import Examination
-from hettest.diagnosis.lookalikes import Lookalikes
-from hettest.diagnosis.pattern import Pattern
-from hettest.diagnosis.ratios import scale_ratios
-from hettest.diagnosis.sketch import Sketch, sketch
 from hettest.exceptions import code_of, collected_doubts
 from hettest.fits.protocol import Fit
 from hettest.fits.solve import Regression
 from hettest.inference.resampling import Resampler
+from hettest.report.advice import Advice
+from hettest.report.battery import Battery, Outcome
+from hettest.report.errors import error_table, plain_errors
+from hettest.report.other_causes import OtherCauses
+from hettest.report.pattern import Pattern
+from hettest.report.ratios import scale_ratios
+from hettest.report.sketch import Sketch, sketch
+from hettest.report.user_code import Caller, Step
+from hettest.verdict.examination import Examination
 
 # What a saved diagnosis holds. These names are part of the format.
 PARTS = """
@@ -130,17 +130,17 @@ class Findings:
 
     @property
     def curvature(self) -> pd.DataFrame:
-        """See `Lookalikes.curvature`."""
+        """See `OtherCauses.curvature`."""
         return self._checks.curvature
 
     @property
     def influential(self) -> pd.DataFrame:
-        """See `Lookalikes.influential`."""
+        """See `OtherCauses.influential`."""
         return self._checks.influential
 
     @cached_property
     def cautions(self) -> tuple[str, ...]:
-        """See `Lookalikes.cautions` and `Battery.unit_cautions`."""
+        """See `OtherCauses.cautions` and `Battery.unit_cautions`."""
         return (*self._battery.unit_cautions(), *self._checks.cautions())
 
     @cached_property
@@ -170,8 +170,8 @@ class Findings:
         return Pattern(self.examination.evidence)
 
     @cached_property
-    def _checks(self) -> Lookalikes:
-        return Lookalikes(self.examination, self._pattern)
+    def _checks(self) -> OtherCauses:
+        return OtherCauses(self.examination, self._pattern)
 
     @cached_property
     def _battery(self) -> Battery:

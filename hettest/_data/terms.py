@@ -29,7 +29,7 @@ class Variable:
         return self.values.shape[1] == 1 and not self.categorical
 
 
-def find_variables(design: Design) -> list[Variable]:
+def terms_of(design: Design) -> list[Variable]:
     """The terms of a design, less any that is the square or the cube of another."""
     x = design.slopes if design.width else design
     places: dict[str, list[int]] = {}

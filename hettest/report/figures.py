@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hettest.diagnosis.sketch import TAUS, Sketch
 from hettest.inference.distributions import NORMAL
 from hettest.output import plots
 from hettest.output.escape import plot_label
+from hettest.report.sketch import TAUS, Sketch
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

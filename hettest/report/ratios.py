@@ -14,15 +14,15 @@ from scipy import special
 from hettest._data.grouping import Grouping
 from hettest._linalg import Projection, orthonormal_slopes
 from hettest._solvers.quantile import QuantileSolver
-from hettest.diagnosis.directions import TIME, Term, midranks
-from hettest.diagnosis.pattern import BENT, Pattern
-from hettest.diagnosis.ranking import ClusteredRanking, Ranking
 from hettest.exceptions import ConvergenceError, collected_doubts
 from hettest.fits.influence import Influence
 from hettest.inference.aligned_ranks import estimation_effect
 from hettest.inference.covariance import covariance
 from hettest.inference.dependence import Clustered, Independent
 from hettest.inference.log_scale import scale_score, solve_log_scale
+from hettest.report.pattern import BENT, Pattern
+from hettest.verdict.directions import TIME, Term, midranks
+from hettest.verdict.ranking import ClusteredRanking, Ranking
 
 COLUMNS = ["regressor", "comparison", "ratio", "lower", "upper"]
 
@@ -115,11 +115,11 @@ class _Sample:
     def of(cls, ranking: Ranking) -> "_Sample":
         seen = ranking.observations
         used = np.arange(0, len(ranking.resid), -(-len(ranking.resid) // _MOST_ROWS))
-        weights = np.ones(len(used)) if seen.survey is None else seen.survey[used]
+        weights = seen.weights[used]
         resid = np.copysign(ranking.sizes, ranking.resid)[used]
-        if isinstance(ranking, ClusteredRanking) and ranking.fit.data.instruments is None:
+        if isinstance(ranking, ClusteredRanking) and ranking.summed.fit.data.instruments is None:
             # Its own centre is not the median.
-            slopes = orthonormal_slopes(np.hstack([seen.x, seen.added])[used])
+            slopes = orthonormal_slopes(np.hstack([ranking.x, ranking.added])[used])
             solver = QuantileSolver(np.column_stack([np.ones(len(used)), slopes]))
             centred = solver.solve(resid, 0.5, weights).resid
             resid = centred if np.mean(centred == 0) < 0.1 else resid
@@ -127,7 +127,8 @@ class _Sample:
         n, rows = int(kept.sum()), seen.rows[used[kept]]
         dependences: Sequence[Independent | None] = [None]
         if isinstance(ranking, ClusteredRanking):
-            ways = ranking.dependence.ways if isinstance(ranking.dependence, Clustered) else ()
+            units = ranking.summed.dependence
+            ways = units.ways if isinstance(units, Clustered) else ()
             dependences = [Clustered(n, (way.take(rows),)) for way in ways] or [Independent(n)]
         return cls(ranking, used[kept], resid[kept], weights[kept] / weights.mean(), dependences)
 

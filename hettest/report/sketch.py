@@ -8,12 +8,11 @@ import pandas as pd
 from hettest._linalg import independent_columns, inverse_gram
 from hettest._solvers.quantile import QuantileSolver
 from hettest._storable import Storable
-from hettest.diagnosis.lookalikes import Lookalikes
-from hettest.diagnosis.pattern import Pattern
-from hettest.diagnosis.ranking import ClusteredRanking
-from hettest.diagnosis.verdict import PAST
 from hettest.inference.dependence import Clustered
 from hettest.inference.sparsity import kernel_row_density, sample_sparsity
+from hettest.report.other_causes import OtherCauses
+from hettest.report.pattern import Pattern
+from hettest.verdict.evidence import PAST
 
 TAUS = np.arange(1, 20) / 20
 _MOST_ROWS_OF_PATH = 20_000
@@ -47,7 +46,7 @@ class Sketch(Storable):
     path_reference: float
 
 
-def sketch(pattern: Pattern, checks: Lookalikes) -> Sketch:
+def sketch(pattern: Pattern, checks: OtherCauses) -> Sketch:
     """The data of all the figures."""
     fit, setting = checks.fit, checks.examination.setting
     time = fit.data.time
@@ -86,19 +85,19 @@ def sketch(pattern: Pattern, checks: Lookalikes) -> Sketch:
     )
 
 
-def _path(pattern: Pattern, checks: Lookalikes) -> tuple[np.ndarray, str, float]:
+def _path(pattern: Pattern, checks: OtherCauses) -> tuple[np.ndarray, str, float]:
     """The leading regressor's coefficient at each quantile, or else the residuals' quantiles."""
     fit, ranking = checks.fit, pattern.evidence.ranking
     design, seen, variance = fit.data.x, ranking.observations, TAUS * (1 - TAUS)
-    used = np.arange(0, len(seen.y), -(-len(seen.y) // _MOST_ROWS_OF_PATH))
-    x = np.column_stack([seen.x[used], np.ones(len(used))])
+    used = np.arange(0, len(seen), -(-len(seen) // _MOST_ROWS_OF_PATH))
+    x = np.column_stack([ranking.x[used], np.ones(len(used))])
     kept = independent_columns(x).tolist()
     columns = [j for name in pattern.ranked for j in kept if design.terms[j : j + 1] == (name,)]
     if not columns or fit.data.instruments is not None:
         errors = sample_sparsity(fit.resid, TAUS) * np.sqrt(variance / fit.nobs)
         return np.array([np.quantile(fit.resid, TAUS), errors]), "", np.nan
-    x, y = x[:, kept], seen.y[used]
-    weights = np.ones(len(y)) if seen.survey is None else seen.survey[used]
+    x, y = x[:, kept], ranking.y[used]
+    weights, dependence = seen.weights[used], checks.examination.setting.dependence
     coefs = QuantileSolver(x).path(y, TAUS, weights)
     columns = [kept.index(j) for j in columns if design.terms[j] == design.terms[columns[0]]]
     j = max(columns, key=lambda j: np.ptp(coefs[:, j]) * x[:, j].std())
@@ -108,8 +107,8 @@ def _path(pattern: Pattern, checks: Lookalikes) -> tuple[np.ndarray, str, float]
         if np.ptp(resid) > 0:
             density = np.maximum(kernel_row_density(resid, tau), np.finfo(float).tiny ** 0.5)
             rows = weights * (x @ inverse_gram(x, weights * density)[j])
-            if isinstance(ranking, ClusteredRanking) and isinstance(ranking.dependence, Clustered):
-                codes = ranking.dependence.groups.codes[seen.rows[used]]
+            if isinstance(dependence, Clustered):
+                codes = dependence.groups.codes[seen.rows[used]]
                 errors[k] = np.linalg.norm(np.bincount(codes, rows * (tau - (resid < 0))))
             else:
                 errors[k] = np.linalg.norm(rows) * np.sqrt(variance[k])

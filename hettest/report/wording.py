@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hettest.diagnosis.battery import battery_table
-from hettest.diagnosis.findings import Findings
-from hettest.diagnosis.verdict import PAST, in_words
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.output import page
 from hettest.output.summary import Facts, Section, Summary, Table, Text, format_pvalue, section_html
 from hettest.output.words import counted, listed
+from hettest.report.battery import battery_table
+from hettest.report.findings import Findings
+from hettest.verdict.evidence import PAST, in_words
 
 BATTERY = "The other tests, each by itself (the verdict does not use them)"
 

@@ -10,15 +10,17 @@ from itertools import combinations
 
 import numpy as np
 
+from hettest._data.design import Design
+from hettest._data.model_data import ModelData
+from hettest._data.terms import Variable, terms_of
 from hettest._linalg import Projection
-from hettest.diagnosis.robust_fit import Autoregression, HuberFit
-from hettest.diagnosis.setting import Setting
-from hettest.diagnosis.terms import Variable, find_variables
 from hettest.fits.absorbed import AbsorbedFit
 from hettest.fits.iv import IVFit
+from hettest.fits.panel import Panel
 from hettest.fits.protocol import Fit
 from hettest.inference.assumptions import mean_score_test
-from hettest.inference.dependence import Clustered, Independent, Serial
+from hettest.inference.dependence import Clustered, Independent, independent_units
+from hettest.inference.robust_fit import Autoregression, HuberFit
 
 MEANS = ("auto", "as-given", "flexible")
 
@@ -53,11 +55,13 @@ class FlexibleMean:
     subjects: dict[str, float]
 
 
-def flexible_mean(setting: Setting, mean: str) -> FlexibleMean:
-    """What ``mean=`` adds to the regression."""
-    fit = setting.fit
-    bends = [] if mean == "as-given" else _candidates(setting)
-    chosen = _select(MeanSearch.of(setting), bends, mean == "flexible") if bends else {}
+def flexible_mean(
+    panel: Panel, mean: str, regressors: Design, named: Design | None = None
+) -> FlexibleMean:
+    """What ``mean=`` adds to the panel's regression: bends in `regressors`, or in `named` too."""
+    fit = panel.fit
+    bends = [] if mean == "as-given" else _candidates(fit.data, regressors, named)
+    chosen = _select(MeanSearch.of(panel), bends, mean == "flexible") if bends else {}
     columns = [np.empty((fit.nobs, 0)), *(bend.columns(slice(None)) for bend in chosen)]
     subjects = {bend.subject: 1.0 for bend in chosen}
     for bend, pvalue in chosen.items():
@@ -65,19 +69,11 @@ def flexible_mean(setting: Setting, mean: str) -> FlexibleMean:
     return FlexibleMean(np.hstack(columns), subjects)
 
 
-def _candidates(setting: Setting) -> list[Bend]:
-    data = setting.fit.data
-    variables = find_variables(setting.tested)
-    bends = []
-    if setting.scale == "named":  # They may shift the mean too, and so may the mean's own.
-        bends += [Bend(v.name, 0, v.values.__getitem__) for v in variables]
-        names = {v.name for v in variables}
-        regressors = (
-            setting.given.data.x if data.absorbed == setting.given.data.absorbed else data.x
-        )
-        variables += [
-            v for v in find_variables(data.instruments or regressors) if v.name not in names
-        ]
+def _candidates(data: ModelData, regressors: Design, named: Design | None) -> list[Bend]:
+    variables = [] if named is None else terms_of(named)
+    bends = [Bend(v.name, 0, v.values.__getitem__) for v in variables]  # Each may be lacking.
+    names = {v.name for v in variables}
+    variables += [v for v in terms_of(regressors) if v.name not in names]
     if data.instruments is not None:  # An excluded instrument must stay out of the mean.
         variables = [v for v in variables if v.name in data.x.terms]
         bends = [bend for bend in bends if bend.subject not in data.instruments.terms]
@@ -159,17 +155,17 @@ class MeanSearch:
     scores: np.ndarray | None = None
 
     @classmethod
-    def of(cls, setting: Setting) -> "MeanSearch":
-        fit, dependence = setting.fit, setting.dependence
+    def of(cls, panel: Panel) -> "MeanSearch":
+        fit, dependence, time = panel.fit, independent_units(panel), panel.fit.data.time
         rows: Rows = slice(None)
-        if fit.nobs > _MOST_ROWS and not setting.is_series:
-            rows = _some_rows(setting)
+        if fit.nobs > _MOST_ROWS and not panel.is_series:
+            rows = _some_rows(panel)
             fit = fit.subset(rows)
-        order = dependence.order if isinstance(dependence, Serial) else slice(None)
+        order = np.argsort(time.codes) if time and panel.is_series else slice(None)
         regressors = (fit.data.instruments or fit.data.x).values
         x = weighted_within(fit, regressors)[order]
         model = Autoregression(np.empty(0))
-        if setting.is_series:
+        if panel.is_series:
             model = Autoregression.with_slopes(x, fit.resid[order])
         survey = fit.data.sample_weights
         huber = HuberFit.of(fit.data.y, None if survey is None else survey[order][model.order :])
@@ -221,9 +217,9 @@ def weighted_within(fit: Fit, columns: np.ndarray) -> np.ndarray:
     return columns if fit.weights is None else columns * fit.sqrt_weights[:, None]
 
 
-def _some_rows(setting: Setting) -> np.ndarray:
+def _some_rows(panel: Panel) -> np.ndarray:
     """About `_MOST_ROWS` rows, in whole units, chosen whatever their order."""
-    data, step = setting.fit.data, -(-setting.fit.nobs // _MOST_ROWS)
-    if setting.units is not None and setting.units.count >= 100 * step:
-        return np.flatnonzero(setting.units.codes % step == 0)
+    data, step = panel.fit.data, -(-panel.fit.nobs // _MOST_ROWS)
+    if panel.units is not None and panel.units.count >= 100 * step:
+        return np.flatnonzero(panel.units.codes % step == 0)
     return np.sort(data.sorted().order[::step])

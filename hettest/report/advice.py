@@ -9,14 +9,14 @@ import numpy as np
 from hettest._data import syntax
 from hettest._data.model_data import ModelData
 from hettest._linalg import independent_columns
-from hettest.diagnosis.caller import Caller, Step, quoted
-from hettest.diagnosis.lookalikes import Lookalikes
-from hettest.diagnosis.mean import MeanSearch
-from hettest.diagnosis.pattern import BENT, Pattern
-from hettest.diagnosis.setting import Setting
-from hettest.diagnosis.verdict import PAST
 from hettest.exceptions import code_of
+from hettest.inference.curved_mean import MeanSearch
 from hettest.inference.dependence import Clustered, Independent, dependence_of
+from hettest.report.other_causes import OtherCauses
+from hettest.report.pattern import BENT, Pattern
+from hettest.report.user_code import Caller, Step, quoted
+from hettest.verdict.evidence import PAST
+from hettest.verdict.setting import Setting
 
 # Weighting pays for estimating the weights from about this ratio of scales, and this many rows.
 _RATIO_WORTH_WEIGHTING = 1.5
@@ -30,7 +30,7 @@ class Advice:
 
     setting: Setting
     pattern: Pattern
-    checks: Lookalikes
+    checks: OtherCauses
     caller: Caller
     in_row_order: bool
 
@@ -67,7 +67,7 @@ class Advice:
             return self._again(
                 f"Add {name} to the mean, and diagnose again.", f"{self._formula} + {name}"
             )
-        x, search = self.pattern.terms[name].values[:, :1], MeanSearch.of(self.setting)
+        x, search = self.pattern.terms[name].values[:, :1], MeanSearch.of(self.setting.panel)
         for power in (2, 3, 4) if _is_one_factor(name) else ():
             if search.least_squares_test(((x - x.mean()) / x.std()) ** power)[1]:
                 curved = f"{self._formula} + I(center({name})**{power})"
@@ -122,28 +122,20 @@ class Advice:
 
     def _dependence_to_add(self) -> dict[str, str]:
         """What the verdict allowed for, though the user's keywords do not say it."""
-        data, units = self._data, self.setting.units
+        data, units = self._data, self.setting.panel.units
         if self.in_row_order:
             return {"time": f"range({data.kept.total})"}
         if units is None or isinstance(dependence_of(data), Clustered):
             return {}
-        names = (
-            [units.name, *_variables(units.name)[:1]]
-            if self._is_readable(units.name)
-            else [units.name]
-        )
-        column = next((name for name in names if name in getattr(data.source, "columns", ())), None)
-        return {} if column is None else {"cluster": quoted(column)}
-
-    def _is_readable(self, name: str) -> bool:
-        return name in self._data.x.terms and self._data.formula is not None
+        is_column = units.name in getattr(data.source, "columns", ())
+        return {"cluster": quoted(units.name)} if is_column else {}
 
     @property
     def _kind_of_errors(self) -> str:
         dependence = self.setting.dependence
         if isinstance(dependence, Clustered):
             return f"standard errors clustered by {' and '.join(w.name for w in dependence.ways)}"
-        if self.setting.is_series:
+        if self.setting.panel.is_series:
             return "standard errors that allow for serial correlation (EWC)"
         return (
             "robust standard errors (the jackknife, which is HC3 with adjusted degrees of freedom)"
@@ -196,7 +188,7 @@ class Advice:
             or data.sample_weights is not None
             or fit.data.absorbed
             or data.instruments is not None
-            or self.setting.is_series
+            or self.setting.panel.is_series
             or self.checks.response_kind is not None
             or not (names or (data.x.slopes.width and not pattern.found))
             or not pattern.scale_ratio >= _RATIO_WORTH_WEIGHTING

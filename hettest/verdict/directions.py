@@ -9,15 +9,15 @@ import pandas as pd
 from numpy.polynomial import legendre
 
 from hettest._data.grouping import Grouping
+from hettest._data.terms import Variable, terms_of
 from hettest._limits import limits
 from hettest._linalg import Projection
-from hettest.diagnosis.ranking import Ranking
-from hettest.diagnosis.setting import Setting
-from hettest.diagnosis.terms import Variable, find_variables
 from hettest.exceptions import doubt
+from hettest.inference.clustered import marked_clusters, marked_doubts
 from hettest.inference.dependence import Clustered
-from hettest.inference.score_sums import marked_clusters, marked_doubts
 from hettest.output.words import listed
+from hettest.verdict.ranking import Ranking
+from hettest.verdict.setting import Setting
 
 ALL, FITTED, TIME, WEIGHTS = "all regressors", "fitted values", "(time)", "(weights)"
 
@@ -131,7 +131,7 @@ def find_directions(setting: Setting, ranking: Ranking) -> Directions:
     if setting.scale is None and is_own_fit and slopes > 1 and fit.data.x.width:
         fitted = _term(columns, _fitted_variable(setting, ranking))
         members += _members(fitted, 0.2)
-    matrix = np.array(columns.items).reshape(-1, fit.nobs)
+    matrix = np.array(columns.items).reshape(len(columns.items), fit.nobs)
     if model := getattr(fit, "variance_model", None):
         matrix = Projection(model.variables.values).residuals(matrix)
     return Directions(matrix.T, members, terms, fitted, tuple(notes))
@@ -141,8 +141,8 @@ def _variables(setting: Setting, ranking: Ranking) -> list[Variable]:
     fit = setting.fit
     if setting.scale == "fitted":
         return [_fitted_variable(setting, ranking)]
-    found, extra = find_variables(setting.tested), {}
-    if setting.scale is None and setting.is_series and fit.data.time is not None:
+    found, extra = terms_of(setting.tested), {}
+    if setting.scale is None and setting.panel.is_series and fit.data.time is not None:
         extra[TIME] = fit.data.time.codes
     if setting.scale is None and fit.weights is not None and not fit.has_estimated_weights:
         extra[WEIGHTS] = fit.weights
@@ -171,7 +171,9 @@ def _testable(variables: list[Variable], setting: Setting) -> tuple[list[Variabl
         kept.append(each)
     notes = [note for v in kept for note in marked_doubts(v.values, v.labels, dependence)]
     if alone:
-        notes.append(doubt(f"Not tested, since each marks a single cluster: {listed(alone)}."))
+        notes.append(
+            doubt(f"Not tested, since each marks a single cluster: {listed(alone)}.", "few-marked")
+        )
     return kept, notes
 
 
@@ -227,14 +229,14 @@ def _fitted_variable(setting: Setting, ranking: Ranking) -> Variable:
     Under skewed errors a fit leans towards the rows that happen to have large residuals, so a
     test along it would reject too often where the regressors explain little.
     """
-    resid, influence, seen = ranking.resid, ranking.influence, ranking.observations
+    resid, influence = ranking.resid, ranking.influence
     reach = np.quantile(np.abs(resid), 0.9)
     clipped = np.clip(resid, -reach, reach)
     clipped -= influence * (clipped @ influence) / (influence @ influence)
     x = setting.fit.data.x
-    has_ones = x.constant is not None and np.ptp(seen.x[:, x.constant]) == 0
-    space = Projection(seen.x[:, : x.width], constant=has_ones)
-    slopes = space.coefficients(seen.y - resid + clipped)[int(has_ones) :]
+    has_ones = x.constant is not None and np.ptp(ranking.x[:, x.constant]) == 0
+    space = Projection(ranking.x[:, : x.width], constant=has_ones)
+    slopes = space.coefficients(ranking.y - resid + clipped)[int(has_ones) :]
     fitted = (x.values[:, space.kept] - x.values[:, space.kept].mean(axis=0)) @ slopes
     step = 1e-6 * np.ptp(fitted) or 1.0  # Rounding must not rank equal fitted values.
     values = (

@@ -1,4 +1,4 @@
-"""The one call."""
+"""One call from suspicion to remedy: the verdict, and the report around it."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,14 +7,17 @@ import numpy as np
 
 from hettest._data.checks import check_choice, check_flag
 from hettest._parallel import Progress
-from hettest.diagnosis.caller import Caller
-from hettest.diagnosis.examination import examine
-from hettest.diagnosis.findings import Findings
-from hettest.diagnosis.mean import MEANS
-from hettest.diagnosis.results import Diagnosis
-from hettest.diagnosis.setting import find_setting
 from hettest.inference.calibration import METHODS
+from hettest.inference.curved_mean import MEANS
 from hettest.inference.resampling import Resampler, Seed, generator
+from hettest.report.estimators import compare_estimators
+from hettest.report.findings import Findings
+from hettest.report.results import Diagnosis
+from hettest.report.user_code import Caller
+from hettest.verdict.examination import examine
+from hettest.verdict.setting import find_setting
+
+__all__ = ["Diagnosis", "compare_estimators", "diagnose"]
 
 
 def diagnose(
@@ -65,7 +68,7 @@ def diagnose(
     method : {"auto", "permutation", "asymptotic"}
         How the verdict is calibrated. ``"auto"`` permutes up to 2,000 rows, and beyond that where
         there are many coefficients or a rare group. Otherwise it draws from the normal limit.
-        Dependent or survey-weighted rows get random signs in place of permutations.
+        Dependent or survey-weighted rows get a bootstrap or random signs in place of permutations.
     n_resamples, rng, n_jobs, progress
         The draws' number, seed, workers and progress bar. The smallest possible p-value is
         1 / (n_resamples + 1).
@@ -98,6 +101,8 @@ def diagnose(
     }
     setting = find_setting(fit, data, scale, time_series, **keywords)
     examination = examine(setting, mean, method, draws)
-    in_row_order = time_series and time is None and setting.is_series
+    in_row_order = time_series and time is None and setting.panel.is_series
     findings = Findings(examination, draws, Caller.of(fit, data, keywords), in_row_order)
-    return Diagnosis(verdict=examination.verdict, time_series=setting.is_series, _findings=findings)
+    return Diagnosis(
+        verdict=examination.verdict, time_series=setting.panel.is_series, _findings=findings
+    )

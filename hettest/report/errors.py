@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hettest.diagnosis.setting import Setting
 from hettest.exceptions import collected_doubts
 from hettest.inference.dependence import Clustered
 from hettest.inference.standard_errors import fit_covariance
+from hettest.verdict.setting import Setting
 
 
 def plain_errors(fit: Any, cov_type: str) -> np.ndarray:

@@ -11,15 +11,18 @@ import pandas as pd
 
 from hettest._data.model_data import ModelData
 from hettest._parallel import progress_bar
+from hettest._thresholds import VERY_MANY_CLUSTERS
 from hettest.classical.catalogue import CATALOGUE, Entry
-from hettest.diagnosis.directions import Term
-from hettest.diagnosis.setting import Setting
 from hettest.exceptions import InputError, code_of, collected_doubts
 from hettest.fits.protocol import Fit
 from hettest.fits.variables import fitted_column, is_fitted
+from hettest.inference.clustered import bootstrap_work
+from hettest.inference.dependence import Clustered
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler
 from hettest.output.summary import format_pvalue
+from hettest.verdict.directions import Term
+from hettest.verdict.setting import Setting
 
 Outcome = HypothesisTest | str
 
@@ -70,7 +73,7 @@ class Battery:
 
     def unit_cautions(self) -> list[str]:
         """Say so if a panel's units plainly differ in variance, which the verdict does not ask."""
-        if self.setting.units is None:
+        if self.setting.panel.units is None:
             return []
         try:
             with collected_doubts() as doubts:
@@ -80,8 +83,8 @@ class Battery:
         if doubts or pvalue > _PLAIN_PVALUE:
             return []
         return [
-            f"The variance differs from one {self.setting.units.name} to another (groupwise test: "
-            f"p = {format_pvalue(pvalue)}). The verdict asks only whether it moves with the "
+            f"The variance differs from one {self.setting.panel.units.name} to another (groupwise "
+            f"test: p = {format_pvalue(pvalue)}). The verdict asks only whether it moves with the "
             "variables. Clustered standard errors allow for both."
         ]
 
@@ -101,9 +104,8 @@ class Battery:
         found = {"DQR": words["regressors"], "QuantileARCH": words["past"]}
         found |= {"Pagan-Hall": variables, "Groupwise": "the panel's units"}
         for entry in CATALOGUE.values():
-            default = signature(entry.function).parameters.get("scale")
             for label, options in entry.battery.items():
-                scale = self._scale(entry, options).get("scale", default and default.default)
+                scale = self._scale(entry, options).get("scale", _default_scale(entry))
                 found[label] = "fitted values" if is_fitted(scale) else words.get(entry.along, "")
         return {label: found.get(label, "regressors") for label in self._tests()}
 
@@ -112,7 +114,7 @@ class Battery:
         if self.fit.data.instruments is not None:
             entry = CATALOGUE["pagan_hall"]
             tests["Pagan-Hall"] = partial(self._run, entry, {})
-        if self.setting.units is not None:
+        if self.setting.panel.units is not None:
             tests["Groupwise"] = self._groupwise
         if self.setting.tested.width and self.setting.tested.slopes.width:
             tests |= self._classical(serial=False)
@@ -122,7 +124,7 @@ class Battery:
                 "LocalLinearDQR": self._local_dqr,
                 "NPHetMeasure": self._np_measure,
             }
-        if self.setting.is_series:
+        if self.setting.panel.is_series:
             tests |= self._classical(serial=True) | {"QuantileARCH": self._quantile_arch}
         return tests
 
@@ -138,6 +140,17 @@ class Battery:
         q = self.setting.tested.slopes.width
         if entry.name == "white" and not options:
             self._afford(self.fit.nobs * (q * (q + 3) / 2) ** 2 <= 5e9, entry.name)
+        units = self.setting.dependence
+        if (
+            isinstance(units, Clustered)
+            and units.count < VERY_MANY_CLUSTERS
+            and entry.along != "past"
+        ):
+            scale = self._scale(entry, options).get("scale", _default_scale(entry))
+            terms = q * (q + 3) // 2 if entry.name == "white" else q
+            is_narrow = is_fitted(scale) or entry.along == "order_by"
+            work = bootstrap_work(self.fit.nobs, units.count, 2 if is_narrow else terms)
+            self._afford(work + self.fit.nobs * self.fit.data.x.width / 10 <= 1e7, entry.name)
         if entry.along == "regressors":
             self._afford(self._work <= 2e8, entry.name)
         if entry.along == "order_by":
@@ -175,7 +188,7 @@ class Battery:
         raise InputError("No regressor is a dummy or a category.")
 
     def _groupwise(self) -> HypothesisTest:
-        units = self.setting.units
+        units = self.setting.panel.units
         assert units is not None
         self._afford(self.fit.nobs <= 100_000, "groupwise")
         groups = pd.Series(units.labels[units.codes], self.fit.data.index, name=units.name)
@@ -254,6 +267,10 @@ class Battery:
             data = data.take(np.argsort(data.time.codes))
             data = replace(data, rows=np.arange(len(data.y)), n_dropped=0, source=None)
         return replace(data, time=None)
+
+
+def _default_scale(entry: Entry) -> Any:
+    return getattr(signature(entry.function).parameters.get("scale"), "default", None)
 
 
 def battery_table(outcomes: dict[str, Outcome]) -> pd.DataFrame:

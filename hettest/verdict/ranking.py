@@ -1,0 +1,183 @@
+"""The residuals that the verdict reads, and their scores, for each way that rows can depend."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hettest._linalg import Projection, orthonormal_slopes
+from hettest.exceptions import InputError
+from hettest.fits.least_squares import LeastSquaresFit
+from hettest.fits.observations import Observations
+from hettest.fits.solve import Regression, solve_any
+from hettest.inference.aligned_ranks import AlignedRanks, align
+from hettest.inference.clustered import ClusterScores, instrument_effect
+from hettest.inference.curved_mean import weighted_within
+from hettest.inference.dependence import Serial, independent_units
+from hettest.inference.robust_fit import Autoregression, HuberFit
+from hettest.verdict.scores import StudentScore, smooth_scores
+from hettest.verdict.setting import Setting
+
+_NO_VARIATION = 1e-4
+_SMALLEST_SIZE = 1e-3
+_ABSORBED = 1e-5
+_FEWEST_SCORES = 6
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Ranking:
+    """Observations with their robust residuals and centred scores.
+
+    Attributes
+    ----------
+    y, x, added : ndarray
+        The response, the regressors and the columns of a flexible mean, for the observations.
+    autoregression : Autoregression or None
+        For a series, the filter that left them as innovations.
+    influence : ndarray
+        The scores, less what the error of the mean adds to them.
+    """
+
+    observations: Observations
+    y: np.ndarray
+    x: np.ndarray
+    added: np.ndarray
+    autoregression: Autoregression | None
+    resid: np.ndarray
+    scores: np.ndarray
+    influence: np.ndarray
+
+    @property
+    def is_tied(self) -> bool:
+        """Whether the ranks were smoothed for ties."""
+        return False
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The absolute residuals. One is zero only where a median fit forced it to be."""
+        sizes = np.abs(self.resid)
+        return np.maximum(sizes, _SMALLEST_SIZE * sizes.mean()) if self.is_tied else sizes
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PermutedRanking(Ranking):
+    """Ranks of the absolute residuals of a median fit, for errors that can be permuted."""
+
+    ranks: AlignedRanks
+
+    @property
+    def is_tied(self) -> bool:
+        return self.ranks.is_smoothed
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """An orthonormal basis of the median fit's centred regressors."""
+        return orthonormal_slopes(self.ranks.median.x)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ClusteredRanking(Ranking):
+    """Smooth scores, to be added up within clusters. `summed` lacks only its columns."""
+
+    summed: ClusterScores
+
+
+def rank_residuals(setting: Setting, added: np.ndarray) -> Ranking:
+    """Fit the mean robustly, with the `added` columns, and score the size of each residual."""
+    fit = setting.fit
+    if added.size and not setting.is_exchangeable:
+        fit, added = _with_columns(fit, added)
+    parts = _observed(setting, fit, added)
+    if len(parts["y"]) < _FEWEST_SCORES:
+        raise InputError(
+            "Too few rows: nearly every unit has a single one, which its own effect fits exactly."
+        )
+    ranking = _permuted(**parts) if setting.is_exchangeable else _clustered(setting, fit, **parts)
+    if not ranking.scores.std() > _NO_VARIATION:
+        raise InputError("Every residual has the same size, so there is no variance to compare.")
+    return ranking
+
+
+def _with_columns(fit: Regression, added: np.ndarray) -> tuple[Regression, np.ndarray]:
+    """The fit with the `added` columns, of which it keeps those that are new."""
+    data = fit.data
+    x, new = weighted_within(fit, data.x.values), weighted_within(fit, added)
+    new = new * (
+        np.linalg.norm(new, axis=0) > _ABSORBED * np.linalg.norm(added.T * fit.sqrt_weights, axis=1)
+    )
+    kept = Projection(np.hstack([x, new]), constant=False).kept - data.x.width
+    added = added[:, kept[kept >= 0]]
+    if data.instruments is None and not data.absorbed:
+        return fit, added
+    instruments = data.instruments and data.instruments.joined(added)
+    return solve_any(replace(data, x=data.x.joined(added), instruments=instruments)), added[:, :0]
+
+
+def _observed(setting: Setting, fit: Regression, added: np.ndarray) -> dict[str, Any]:
+    """The first fields of a `Ranking`."""
+    data, seen, model = fit.data, Observations.of(setting.panel), None
+    if data.absorbed or data.instruments is not None:
+        x = weighted_within(fit, data.x.values)
+        y = fit.resid + x @ fit.coef
+    else:
+        assert isinstance(fit, LeastSquaresFit)
+        x, y = fit.design_with_constant(), fit.sqrt_weights * data.y
+    if isinstance(setting.dependence, Serial):
+        seen = seen.take(setting.dependence.order)
+    elif setting.is_exchangeable:
+        seen = seen.take(data.sorted().order)
+    table = seen.transform @ np.column_stack([y, x, added * fit.sqrt_weights[:, None]])
+    if setting.panel.is_series:
+        model = Autoregression.with_slopes(table[:, 1:], table[:, 0])
+        seen, table = seen.take(np.arange(model.order, len(seen))), model.filter(table)
+    y, x, added = table[:, 0], table[:, 1 : 1 + x.shape[1]], table[:, 1 + x.shape[1] :]
+    return {"observations": seen, "y": y, "x": x, "added": added, "autoregression": model}
+
+
+@dataclass(frozen=True, eq=False)
+class _RanksWithoutZeros(AlignedRanks):
+    """A flexible fit passes through many rows, mostly at the edges. They get the mean score."""
+
+    def scores_of(self, resid: np.ndarray) -> np.ndarray:
+        scores, free = super().scores_of(resid), resid != 0
+        mean = np.sum(scores * free, axis=-1, keepdims=True) / np.maximum(
+            free.sum(-1, keepdims=True), 1
+        )
+        return (scores - mean) * free
+
+
+def _permuted(**parts: Any) -> PermutedRanking:
+    x, added, model = parts["x"], parts["added"], parts["autoregression"]
+    if added.size or (model and model.order):
+        slopes = orthonormal_slopes(np.hstack([x, added]))
+        x = np.column_stack([np.ones(len(x)), slopes * np.sqrt(len(x))])
+    ranks = align(x, parts["y"], quick=True)
+    if not ranks.is_smoothed:
+        kind = _RanksWithoutZeros if added.size else AlignedRanks
+        ranks = kind(ranks.median, StudentScore.matching(ranks.errors.pool))
+    return PermutedRanking(
+        resid=ranks.resid, scores=ranks.scores, influence=ranks.influence, ranks=ranks, **parts
+    )
+
+
+def _clustered(setting: Setting, fit: Regression, **parts: Any) -> ClusteredRanking:
+    seen, y, x = parts["observations"], parts["y"], parts["x"]
+    is_instrumented = fit.data.instruments is not None
+    if is_instrumented:
+        resid = y - x @ fit.coef
+    else:
+        huber = HuberFit.of(fit.data.y, seen.survey)
+        resid = huber.residuals(huber.space(np.hstack([x, parts["added"]])), y)
+    scores, slopes = smooth_scores(resid, seen.survey)
+    scores = seen.centred(scores)
+    summed = ClusterScores(
+        fit=fit,
+        seen=seen,
+        dependence=independent_units(setting.panel),
+        columns=np.empty((fit.nobs, 0)),
+        resid=scores,  # A shift leaves their mean alone, so the bootstrap need not fit them again.
+        bounded=True,
+        effect=instrument_effect(fit, slopes[:, None] * x) if is_instrumented else None,
+    )
+    return ClusteredRanking(resid=resid, scores=scores, influence=scores, summed=summed, **parts)
