@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from statsmodels.base.covtype import descriptions as sm_descriptions
 from statsmodels.tsa.ar_model import AutoReg
 
 import hettest as ht
@@ -260,3 +261,181 @@ def test_a_test_that_cannot_take_a_fit_says_why(df):
     ):
         with pytest.raises(ht.InputError, match=message):
             ht.goldfeld_quandt(fit, "x")
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda d: lm.IVLIML.from_formula("y ~ 1 + [x ~ q]", d).fit(),
+        lambda d: lm.IVLIML.from_formula("y ~ 1 + [x ~ q + r]", d, kappa=1.0001).fit(),
+        lambda d: lm.IVGMM.from_formula("y ~ 1 + [x ~ q + r]", d).fit(iter_limit=1),
+    ],
+)
+def test_liml_and_gmm_are_refused_however_close_to_two_stage_least_squares(df, fit):
+    for entry in (ht.pagan_hall, ht.diagnose, ht.arch_lm):
+        with pytest.raises(ht.InputError, match=r"not IV(LIML|GMM).*IV2SLS fit"):
+            entry(fit(df))
+
+
+def test_the_ols_of_linearmodels_is_not_taken_for_the_liml_that_it_inherits(df):
+    kept = df.dropna().assign(Intercept=1.0)
+    assert_same([ols(kept), lm.iv.model._OLS(kept.y, kept[["Intercept", "x", "z"]]).fit()])
+
+
+def declared(source):
+    """The names of a fit's clusters and time, the label of its errors, and its notes' codes."""
+    with collected_doubts() as doubts:
+        fit = as_fit(source)
+    clusters, time = [way.name for way in fit.data.clusters], fit.data.time and fit.data.time.name
+    return clusters, time, fit.reported and fit.reported.cov_type, [d.code for d in doubts]
+
+
+@pytest.fixture(scope="module")
+def stacked(df):
+    """The complete rows, sorted by firm and year."""
+    return numbered(df).dropna().sort_values(["firm", "year"]).assign(t=lambda d: d.year - 2000)
+
+
+@pytest.mark.parametrize(
+    ("cov_type", "options", "expected"),
+    [
+        ("nonrobust", {}, ([], None, None, [])),
+        ("fixed scale", {}, ([], None, None, [])),
+        ("fixed_scale", {}, ([], None, None, [])),
+        ("HC0", {}, ([], None, "HC0", [])),
+        ("hc3", {}, ([], None, "HC3", [])),
+        ("Cluster", {"groups": "firm"}, (["firm"], None, "cluster", [])),
+        ("cluster-crv3", {"groups": "firm"}, (["firm"], None, "cluster-crv3", [])),
+        ("cluster", {"groups": ["firm", "year"]}, (["firm", "year"], None, "cluster", [])),
+        ("cluster-jk", {"groups": "firm"}, (["firm"], None, "cluster-jk", [])),
+        ("hac-panel", {"groups": "firm"}, (["firm"], None, "hac-panel", [])),
+        ("HAC-Panel", {"time": "year"}, (["firm"], None, "hac-panel", [])),
+        ("nw-panel", {"groups": "firm", "time": "t"}, (["firm"], None, "hac-panel", [])),
+        ("HAC-Groupsum", {"time": "t"}, (["t"], None, "hac-groupsum", ["dependent-rows"])),
+        ("nw-groupsum", {"time": "t"}, (["t"], None, "hac-groupsum", ["dependent-rows"])),
+    ],
+)
+def test_what_each_covariance_of_statsmodels_declares(stacked, cov_type, options, expected):
+    if cov_type.startswith("cluster-") and cov_type not in sm_descriptions:
+        pytest.skip("This statsmodels has no cluster jackknife.")
+    keywords = {key: stacked[name].to_numpy() for key, name in options.items()}
+    if "time" in options or "panel" in cov_type:
+        keywords["maxlags"] = 1
+    fit = smf.ols("y ~ x", stacked).fit(cov_type=cov_type, cov_kwds=keywords)
+    assert declared(fit) == expected
+
+
+def test_panel_hac_errors_on_one_unit_declare_a_series(stacked):
+    keywords = {"time": np.arange(len(stacked)), "maxlags": 2}
+    fit = smf.ols("y ~ x", stacked).fit(cov_type="hac-panel", cov_kwds=keywords)
+    assert declared(fit)[:2] == ([], "row")
+
+
+def test_panel_hac_groups_that_miss_the_rows_are_refused(stacked):
+    keywords = {"groups": stacked.firm.iloc[:-3], "maxlags": 1}
+    fit = smf.ols("y ~ x", stacked).fit(cov_type="hac-panel", cov_kwds=keywords)
+    with pytest.raises(ht.InputError, match="one value for each complete row"):
+        ht.breusch_pagan(fit)
+
+
+@pytest.mark.parametrize("name", lm.iv.model.COVARIANCE_ESTIMATORS)
+def test_what_each_cross_section_covariance_of_linearmodels_declares(stacked, name):
+    estimator = lm.iv.model.COVARIANCE_ESTIMATORS[name].__name__
+    expected = {
+        "HomoskedasticCovariance": ([], None, None, []),
+        "HeteroskedasticCovariance": ([], None, "robust", []),
+        "KernelCovariance": ([], "row", "HAC", []),
+        "ClusteredCovariance": (["cluster"], None, "clustered", []),
+    }[estimator]
+    options = {"clusters": stacked.firm} if expected[0] else {}
+    for model in (
+        lm.IV2SLS.from_formula("y ~ 1 + [x ~ q]", stacked),
+        lm.AbsorbingLS(stacked.y, stacked[["x"]], absorb=stacked[["g"]].astype("category")),
+    ):
+        assert declared(model.fit(cov_type=name, **options)) == expected
+
+
+@pytest.mark.parametrize("name", lm.panel.covariance.CovarianceManager.COVARIANCE_ESTIMATORS)
+def test_what_each_panel_covariance_of_linearmodels_declares(stacked, name):
+    estimator = lm.panel.covariance.CovarianceManager.COVARIANCE_ESTIMATORS[name].__name__
+    expected = {
+        "HomoskedasticCovariance": ([], "year", None, []),
+        "HeteroskedasticCovariance": ([], "year", "robust", []),
+        "ClusteredCovariance": ([], "year", "clustered", []),  # No clusters are named.
+        "ACCovariance": (["firm"], "year", "panel HAC", []),
+        "DriscollKraay": (["year"], "year", "Driscoll-Kraay", ["dependent-rows"]),
+    }[estimator]
+    model = lm.PanelOLS.from_formula("y ~ x + EntityEffects", panel(stacked))
+    assert declared(model.fit(cov_type=name)) == expected
+
+
+def test_clustered_errors_without_clusters_give_the_test_of_robust_ones(df):
+    for model in (
+        lm.PanelOLS.from_formula("y ~ x + EntityEffects", panel(df)),
+        lm.IV2SLS.from_formula("y ~ 1 + x + z", df),
+    ):
+        assert_same([model.fit(cov_type="robust"), model.fit(cov_type="clustered")])
+
+
+@pytest.mark.parametrize(
+    ("vcov", "expected"),
+    [
+        ("iid", ([], None, None, [])),
+        ("hetero", ([], None, "HC1", [])),
+        ("HC2", ([], None, "HC2", [])),
+        ({"CRV3": "firm"}, (["firm"], None, "CRV3", [])),
+        ("NW", (["firm"], "year", "HAC", [])),
+        ("DK", (["year"], None, "Driscoll-Kraay", ["dependent-rows"])),
+    ],
+)
+def test_what_each_covariance_of_pyfixest_declares(stacked, vcov, expected):
+    assert declared(pf.feols("y ~ x", stacked, vcov=vcov, vcov_kwargs=PANEL_LAGS)) == expected
+
+
+def test_driscoll_kraay_errors_with_effects_give_one_test(stacked):
+    model = lm.PanelOLS.from_formula("y ~ x + EntityEffects", panel(stacked))
+    theirs = pf.feols("y ~ x | firm", stacked, vcov="DK", vcov_kwargs=PANEL_LAGS)
+    assert_same([model.fit(cov_type="kernel"), theirs])
+
+
+def test_classical_errors_stay_classical_after_the_diagnostics_of_pyfixest(stacked):
+    fit = pf.feols("y ~ z | x ~ q", stacked, vcov="iid")
+    fit.IV_Diag()
+    assert as_fit(fit).reported is None
+
+
+def test_an_unknown_covariance_is_refused(stacked):
+    for fit, attribute in (
+        (smf.ols("y ~ x", stacked).fit()._results, "cov_type"),
+        (lm.IV2SLS.from_formula("y ~ 1 + x", stacked).fit(), "_cov_type"),
+        (pf.feols("y ~ x", stacked, vcov="hetero"), "_vcov_type_detail"),
+    ):
+        setattr(fit, attribute, "HC-conley")
+        for entry in (ht.breusch_pagan, ht.arch_lm, ht.diagnose, ht.OLS.from_fit):
+            with pytest.raises(ht.InputError, match=r"covariance 'HC-conley'.*cluster= or time="):
+                entry(fit)
+
+
+@pytest.mark.parametrize("singletons", [True, False])
+def test_a_panel_whose_index_repeats_has_units_but_no_time(df, singletons):
+    pooled = df.assign(year=df.year // 4)
+    if not singletons:
+        pooled.loc[pooled.index[:2], "firm"] = ["alone", "apart"]
+    try:
+        model = lm.PanelOLS(
+            panel(pooled).y, panel(pooled)[["x", "z"]], entity_effects=True, singletons=singletons
+        )
+    except ValueError:
+        pytest.skip("This linearmodels refuses an index that repeats.")
+    theirs, ours = model.fit(), ols(pooled if singletons else pooled.iloc[2:], absorb="firm")
+    assert declared(theirs)[:2] == ([], None)
+    assert declared(model.fit(cov_type="kernel"))[:2] == (["year"], None)
+    expected = assert_same([ours, theirs], scale="w", data=pooled).statistic
+    by_position = ht.breusch_pagan(theirs, pooled.w.to_numpy(), n_resamples=39)
+    assert by_position.statistic == pytest.approx(expected)
+
+
+def test_the_singletons_that_linearmodels_drops_keep_their_places(df):
+    frame = df.assign(firm=["alone", *df.firm[1:]])
+    model = lm.PanelOLS.from_formula("y ~ x + z + EntityEffects", panel(frame), singletons=False)
+    assert as_fit(model.fit()).data.rows.tolist() == np.flatnonzero(frame.z.notna())[1:].tolist()

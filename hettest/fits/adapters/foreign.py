@@ -14,7 +14,7 @@ from hettest._data.design import Design
 from hettest._data.grouping import Grouping
 from hettest._data.model_data import ModelData
 from hettest._data.time import Time
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError
 
 _LEVEL = re.compile(r"\[(?:T\.[^\]]*\]?|[^\]]*)\](?=:|$)|::[^:]*")
 _FIRST_ROWS = 200
@@ -91,13 +91,13 @@ def with_levels(frame: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
     return frame.set_index(names, drop=False) if set(names) <= set(frame.columns) else frame
 
 
-def with_clusters(data: ModelData, codes: Any) -> ModelData:
-    """`data` clustered by each column of `codes`, under the name of the variable it came from."""
+def named_groups(data: ModelData, codes: Any) -> pd.DataFrame:
+    """Each column of `codes`, as the variable of `data` that it came from."""
     table = np.asarray(codes).reshape(len(data.y), -1)
     ways = [_named(column, data) for column in table.T]
     if len(ways) == 2 and ways[0].name == ways[1].name:
         ways[1] = ways[1].rename(f"second {ways[1].name}")
-    return data.declare(cluster=pd.concat(ways, axis=1))
+    return pd.concat(ways, axis=1)
 
 
 def _named(codes: np.ndarray, data: ModelData) -> pd.Series:
@@ -132,12 +132,3 @@ def with_panel_time(data: ModelData, units: pd.Series, time: pd.Series) -> Model
     found, given = timed.unit, Grouping.of(units)
     is_panel = found is not None and found.count == given.count and found.is_nested_in(given)
     return timed.with_checked_time() if is_panel else data
-
-
-def driscoll_kraay_doubts() -> tuple[str, ...]:
-    """Warn that a fit with such errors is tested as if it were clustered by period."""
-    text = (
-        "The fit has Driscoll-Kraay errors. The test treats each period as a cluster, so it allows "
-        "for dependence across units, but not over time."
-    )
-    return (doubt(text, "dependent-rows"),)

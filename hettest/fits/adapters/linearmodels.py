@@ -8,20 +8,13 @@ import pandas as pd
 
 from hettest._data.model_data import ModelData
 from hettest.fits.adapters import foreign
+from hettest.fits.adapters.covariances import CovarianceType, covariance_type
 from hettest.fits.panel import absorb_dummies
-from hettest.fits.protocol import Ability, Fit, Reported
+from hettest.fits.protocol import Ability, Fit
 from hettest.fits.solve import reproduce
 
 _PACKAGE = "linearmodels"
 _MANY_DUMMIES = 20
-_CLASSICAL = ("unadjusted", "homoskedastic")
-_COV_TYPES = {
-    "heteroskedastic": "robust",
-    "kernel": "HAC",
-    "driscoll-kraay": "Driscoll-Kraay",
-    "autocorrelation rob. cov.": "panel HAC",
-}
-_OTHER_IV = "LIML and GMM differ from two-stage least squares: test the same model's IV2SLS fit."
 _OTHER_EFFECTS = "Only categories can be absorbed: move continuous variables to exog."
 
 
@@ -30,20 +23,17 @@ def adapt(source: Any, needs: Collection[Ability]) -> Fit | None:
     model = getattr(source, "model", None)
     if foreign.is_a(model, _PACKAGE, "PanelOLS", "PooledOLS"):
         read, way_out = _panel, ""
-    elif foreign.is_a(model, _PACKAGE, "IV2SLS"):
+    elif foreign.is_a(model, _PACKAGE, "IV2SLS", "_OLS"):
         read, way_out = _instrumental, ""
-    elif foreign.is_a(model, _PACKAGE, "_IVModelBase"):
-        read, way_out = _instrumental, _OTHER_IV
     elif foreign.is_a(model, _PACKAGE, "AbsorbingLS"):
         read, way_out = _absorbing, _OTHER_EFFECTS
     else:
         return None
     with foreign.reading(_PACKAGE):
-        kind = source._cov_type.lower()
-        kind = _COV_TYPES.get(kind, kind)
-        data = read(source, kind)
-        reported = None if kind in _CLASSICAL else Reported(kind, source.std_errors, source.pvalues)
-    notes = foreign.driscoll_kraay_doubts() if kind == "Driscoll-Kraay" else ()
+        covariance = covariance_type(_PACKAGE, source._cov_type)
+        data = read(source, covariance)
+        reported = covariance.reported(source.params.index, source.std_errors, source.pvalues)
+    notes = covariance.doubts()
     if data.instruments is not None and (absorbed := _with_effects(data)) is not None:
         data, notes = absorbed[0], (*notes, absorbed[1])
     resid = source.resids.to_numpy()
@@ -52,12 +42,13 @@ def adapt(source: Any, needs: Collection[Ability]) -> Fit | None:
     )
 
 
-def _panel(source: Any, cov_type: str) -> ModelData:
+def _panel(source: Any, covariance: CovarianceType) -> ModelData:
     """A panel's index gives its units and its order of time."""
     model = source.model
-    y, whole = model.dependent.dataframe.iloc[:, 0], model._original_index
-    rows = np.arange(len(y)) if len(y) == len(whole) else whole.get_indexer(y.index)
-    data = _data(y, model.exog.dataframe, None, model.weights.values2d, rows, len(whole))
+    y, rows = model.dependent.dataframe.iloc[:, 0], np.flatnonzero(model.not_null)
+    if len(rows) > len(y):
+        rows = rows[~model._singleton_index]
+    data = _data(y, model.exog.dataframe, None, model.weights.values2d, rows, len(model.not_null))
     units, time = (y.index.get_level_values(level).to_series(index=y.index) for level in (0, 1))
     effects = []
     if foreign.is_a(model, _PACKAGE, "PanelOLS"):
@@ -67,14 +58,11 @@ def _panel(source: Any, cov_type: str) -> ModelData:
             effects.append(model._other_effect_cats.dataframe)
     if effects:
         data = data.declare(absorb=pd.concat(effects, axis=1))
-    if cov_type == "clustered":
-        data = foreign.with_clusters(data, source._deferred_cov.__self__._clusters)
-    elif cov_type in ("Driscoll-Kraay", "panel HAC"):
-        data = data.declare(cluster=units if cov_type == "panel HAC" else time)
-    return foreign.with_panel_time(data, units, time)
+    clusters = _clusters(data, getattr(source._deferred_cov.__self__, "_clusters", None))
+    return covariance.declare(data, clusters=clusters, units=units, time=time)
 
 
-def _instrumental(source: Any, cov_type: str) -> ModelData:
+def _instrumental(source: Any, covariance: CovarianceType) -> ModelData:
     model = source.model
 
     def beside_exog(part: Any) -> pd.DataFrame:
@@ -82,7 +70,7 @@ def _instrumental(source: Any, cov_type: str) -> ModelData:
         return pd.DataFrame(values, model.dependent.pandas.index, model.exog.cols + part.cols)
 
     instruments = beside_exog(model.instruments) if model.endog.shape[1] else None
-    return _cross_section(source, cov_type, beside_exog(model.endog), instruments)
+    return _cross_section(source, covariance, beside_exog(model.endog), instruments)
 
 
 def _with_effects(data: ModelData) -> tuple[ModelData, str] | None:
@@ -93,23 +81,27 @@ def _with_effects(data: ModelData) -> tuple[ModelData, str] | None:
     return (data, notes[0]) if notes else None
 
 
-def _absorbing(source: Any, cov_type: str) -> ModelData:
+def _absorbing(source: Any, covariance: CovarianceType) -> ModelData:
     model = source.model
     x = model.exog.pandas[list(source.params.index)].set_axis(model.dependent.pandas.index)
-    data, effects = _cross_section(source, cov_type, x, None), model._absorb_inter.cat
+    data, effects = _cross_section(source, covariance, x, None), model._absorb_inter.cat
     return data.declare(absorb=effects.set_axis(x.index)) if effects.shape[1] else data
 
 
 def _cross_section(
-    source: Any, cov_type: str, x: pd.DataFrame, instruments: pd.DataFrame | None
+    source: Any, covariance: CovarianceType, x: pd.DataFrame, instruments: pd.DataFrame | None
 ) -> ModelData:
     model = source.model
     y, dropped = model.dependent.pandas.iloc[:, 0], np.asarray(model._drop_locs)
     data = _data(y, x, instruments, model.weights.ndarray, np.flatnonzero(~dropped), len(dropped))
-    if cov_type == "HAC":
-        return data.declare(time=pd.Series(data.rows, data.index, name="row"))
-    clusters = source.cov_config.get("clusters") if cov_type == "clustered" else None
-    return data if clusters is None else foreign.with_clusters(data, clusters)
+    return covariance.declare(data, clusters=_clusters(data, source.cov_config.get("clusters")))
+
+
+def _clusters(data: ModelData, codes: Any) -> pd.DataFrame | None:
+    """Where none are named, linearmodels numbers the rows, which gives its robust covariance."""
+    if codes is None or np.array_equal(codes, np.arange(len(data.y))):
+        return None
+    return foreign.named_groups(data, codes)
 
 
 def _data(

@@ -5,17 +5,15 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from hettest._data.frames import snapshot
 from hettest._data.model_data import ModelData
 from hettest.exceptions import InputError, Note, code_of
 from hettest.fits.adapters import foreign
-from hettest.fits.protocol import Ability, Fit, Reported
+from hettest.fits.adapters.covariances import CovarianceType, covariance_type
+from hettest.fits.protocol import Ability, Fit
 from hettest.fits.solve import reproduce
-
-_COV_TYPES = {"hetero": "HC1", "NW": "HAC", "DK": "Driscoll-Kraay"}
 
 
 def adapt(source: Any, needs: Collection[Ability]) -> Fit | None:
@@ -26,9 +24,13 @@ def adapt(source: Any, needs: Collection[Ability]) -> Fit | None:
         return None
     with foreign.reading("pyfixest"):
         _check_options(source)
-        data, notes = _with_dependence(_data(source), source)
-        resid, reported = source.resid(), _reported(source)
+        # IV_Diag() overwrites the detail of a classical covariance, but not its errors.
+        name = "iid" if source._vcov_type == "iid" else source._vcov_type_detail
+        covariance = covariance_type("pyfixest", name)
+        data, resid = _with_dependence(_data(source), covariance, source), source.resid()
+        reported = covariance.reported(source._coefnames, source._se, source._pvalue)
         coef = pd.Series(source._beta_hat, source._coefnames, dtype=float)
+    notes = covariance.doubts()
     fit = reproduce(data, resid, "pyfixest", coef=coef, notes=notes, reported=reported)
     if not (data.absorbed and source._drop_singletons):
         return fit
@@ -100,27 +102,14 @@ def _columns(source: Any, names: list[str], stage: str) -> pd.DataFrame:
         ) from error
 
 
-def _with_dependence(data: ModelData, source: Any) -> tuple[ModelData, tuple[str, ...]]:
+def _with_dependence(data: ModelData, covariance: CovarianceType, source: Any) -> ModelData:
     """`data`, with the clusters or the order of time that the fit's covariance declares."""
-    if source._is_clustered:
-        return data.declare(cluster=source._cluster_df[source._clustervar]), ()
-    if source._vcov_type != "HAC":
-        return data, ()
-    time = source._data[source._time_id]
-    if source._vcov_type_detail == "DK":
-        return data.declare(cluster=time), foreign.driscoll_kraay_doubts()
-    if source._panel_id is None:
-        return data.declare(time=time), ()
-    units = source._data[source._panel_id]
-    return foreign.with_panel_time(data.declare(cluster=units), units, time), ()
-
-
-def _reported(source: Any) -> Reported | None:
-    kind, names = source._vcov_type_detail, source._coefnames
-    if kind in ("", "iid"):
-        return None
-    bse, pvalues = (pd.Series(np.array(each), names) for each in (source._se, source._pvalue))
-    return Reported(_COV_TYPES.get(kind, kind), bse, pvalues)
+    if covariance.has_independent_rows:
+        return data
+    if covariance.meaning == "clustered":
+        return covariance.declare(data, clusters=source._cluster_df[source._clustervar])
+    units = None if source._panel_id is None else source._data[source._panel_id]
+    return covariance.declare(data, units=units, time=source._data[source._time_id])
 
 
 def _or_singletons(note: str) -> str:

@@ -24,6 +24,7 @@ _FAMILY = (
 )
 _QUANTILE = "For a quantile fit, use hettest.QuantReg and its test_heteroskedasticity()."
 _SERIAL = "A time series model has no regressors to test: use arch_lm or mcleod_li."
+_OTHER_IV = "Only two-stage least squares is read: test the same model's IV2SLS fit."
 _WITHIN = "Test the same model's PanelOLS or PooledOLS fit."
 
 # The first line with a class of the model decides. A package's other models get `_ACCEPTED`.
@@ -44,6 +45,7 @@ _OTHERS = (
     ("pyfixest", ("FixestMulti",), "It holds several fits: choose one with .fetch_model(0)."),
     ("pyfixest", ("FeolsCompressed",), "The tests need the rows: fit it without compression."),
     ("linearmodels", ("_PanelModelBase",), f"Its residuals are not the rows' own. {_WITHIN}"),
+    ("linearmodels", ("_IVModelBase",), _OTHER_IV),
     ("arch", ("ARCHModel",), "For a fitted GARCH, use hettest.li_mak."),
 )
 

@@ -14,8 +14,9 @@ from hettest._data.model_data import ModelData
 from hettest._linalg.tolerances import NEGLIGIBLE
 from hettest.exceptions import InputError
 from hettest.fits.adapters import foreign
+from hettest.fits.adapters.covariances import CovarianceType, covariance_type
 from hettest.fits.adapters.series import RESIDUALS
-from hettest.fits.protocol import Ability, Fit, Reported
+from hettest.fits.protocol import Ability, Fit
 from hettest.fits.residuals import ResidualSeries
 from hettest.fits.solve import reproduce, solve
 
@@ -42,20 +43,14 @@ def adapt(source: Any, needs: Collection[Ability]) -> Fit | None:
     results = getattr(source, "_results", source)
     if not _is_a(results, "RegressionResults") or getattr(results, "regularized", False):
         raise InputError("fit must be a least-squares fit, not a regularized one. Call .fit().")
-    data = _with_dependence(_data(model), results)
-    reported = _reported(results, data)
-    notes = foreign.driscoll_kraay_doubts() if results.cov_type.endswith("groupsum") else ()
+    covariance = covariance_type("statsmodels", results.cov_type)
+    data = _with_dependence(_data(model), covariance, results)
+    reported = covariance.reported(data.x.names, results.bse, results.pvalues)
+    notes = covariance.doubts()
     if model.rank < data.x.width:  # Its pseudo-inverse may have dropped a column that we keep.
         return solve(data, notes=(*data.dropped(), *notes), reported=reported)
     resid = (model.endog - model.exog @ results.params)[_weights(model) != 0]
     return reproduce(data, resid, "statsmodels", notes=notes, reported=reported)
-
-
-def _reported(results: Any, data: ModelData) -> Reported | None:
-    if results.cov_type == "nonrobust":
-        return None
-    bse, pvalues = (pd.Series(np.array(v), data.x.names) for v in (results.bse, results.pvalues))
-    return Reported("HAC" if results.cov_type.upper() == "HAC" else results.cov_type, bse, pvalues)
 
 
 def _autoregression(results: Any) -> Fit:
@@ -83,7 +78,7 @@ def plain_residuals(source: Any) -> ResidualSeries | None:
     model: Any = getattr(source, "model", None)
     if not _is_a(model, "OLS") or model.endog is None or not hasattr(source, "eigenvals"):
         return None
-    independent = source.cov_type.startswith(("nonrobust", "HC"))
+    independent = covariance_type("statsmodels", source.cov_type).has_independent_rows
     if not independent or source.df_resid < 2 or len(getattr(model.data, "missing_row_idx", ())):
         return None
     spectrum, size = source.eigenvals, np.abs(model.endog).max()
@@ -130,20 +125,23 @@ def _frame(model: Any) -> pd.DataFrame | None:
         return None
 
 
-def _with_dependence(data: ModelData, results: Any) -> ModelData:
+def _with_dependence(data: ModelData, covariance: CovarianceType, results: Any) -> ModelData:
     """`data`, with the clusters or the order of time that the fit's covariance declares."""
-    kind, options = results.cov_type.lower(), results.cov_kwds
-    if kind == "hac":
-        return data.declare(time=pd.Series(data.rows, data.index, name="row"))
-    if kind not in ("cluster", "hac-panel", "nw-panel", "hac-groupsum", "nw-groupsum"):
-        return data
-    groups = options.get("groups", options.get("time"))
-    if groups is None or kind.endswith("groupsum"):
-        groups = options["time"]
-    groups = np.asarray(groups)
-    if kind.endswith("panel") and "groups" not in options:  # A unit starts where time steps back.
-        groups = np.cumsum(np.diff(groups, prepend=groups[0]) < 0)
-    return foreign.with_clusters(data, groups[_weights(results.model) != 0])
+    if covariance.has_independent_rows or covariance.meaning == "serial":
+        return covariance.declare(data)
+    groups, weighted = results.cov_kwds.get("groups"), _weights(results.model) != 0
+    given = np.asarray(results.cov_kwds["time"] if groups is None else groups)
+    if len(given) != len(weighted):
+        raise InputError(
+            f"The fit's cov_kwds have {len(given):,} values for its {len(weighted):,} rows, so its "
+            "standard errors are wrong. Fit it again, with one value for each complete row."
+        )
+    if covariance.meaning == "panel" and groups is None:  # A unit starts where time steps back.
+        given = np.cumsum(np.r_[False, given[1:] < given[:-1]])
+    named = foreign.named_groups(data, given[weighted])
+    if covariance.meaning == "panel":
+        return covariance.declare(data, units=named.iloc[:, 0])
+    return covariance.declare(data, clusters=named, time=named.iloc[:, 0])
 
 
 def _is_a(value: Any, name: str) -> bool:
