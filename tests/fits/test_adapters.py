@@ -9,6 +9,8 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import hettest as ht
+from hettest.exceptions import collected_doubts
+from hettest.fits.adapters import as_fit
 from tests.classical.battery import ALL, sample
 
 
@@ -125,3 +127,47 @@ def test_no_test_ignores_declared_dependence_in_silence(name, cov_type, options)
         warnings.simplefilter("always")
         test = ALL[name](fit)
     assert "cluster" in test.name or any("independent rows" in str(w.message) for w in caught)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.parametrize("units", [1, 1e5])
+@pytest.mark.parametrize(
+    ("order", "season", "gaps", "first"),
+    [
+        ((0, 1, 0), (0, 0, 0, 0), [0], 2),
+        ((1, 1, 0), (0, 0, 0, 0), [0, 1, 2], 4),
+        ((0, 2, 0), (0, 0, 0, 0), [1], 3),
+        ((1, 0, 0), (0, 1, 0, 4), [2, 6], 11),  # The third season is first seen in row 10.
+        ((1, 0, 0), (0, 0, 0, 0), [0], 1),
+    ],
+)
+def test_a_missing_row_does_not_count_towards_the_start_up(
+    prices, order, season, gaps, first, units
+):
+    prices[gaps] = np.nan
+    for options in ({}, {"use_exact_diffuse": True}, {"concentrate_scale": True}):
+        model = sm.tsa.SARIMAX(units * prices, order=order, seasonal_order=season, **options)
+        fit = model.filter(model.start_params)
+        with collected_doubts():  # In large units, statsmodels' own filter settles slowly.
+            assert as_fit(fit, needs=()).data.rows[0] == first
+
+
+def test_a_leading_gap_does_not_hide_arch(prices):
+    whole, gapped = (
+        ht.arch_lm(sm.tsa.ARIMA(y, order=(0, 1, 0)).fit()) for y in (prices, np.r_[np.nan, prices])
+    )
+    assert gapped.statistic == pytest.approx(whole.statistic)
+
+
+@pytest.mark.parametrize(
+    "terms", ["x + C(k, Poly)", "x * C(k, Poly)", "0 + C(k, Poly) + x", "0 + level + bs(x, df=4)"]
+)
+def test_a_fit_has_the_terms_and_the_verdict_of_its_formula(terms):
+    data = sample(200).assign(k=np.arange(200) % 6, level=lambda d: pd.Categorical(d.k))
+    formula = f"y ~ {terms}"
+    fit = smf.ols(formula, data).fit()
+    theirs, ours = as_fit(fit).data.x, as_fit(formula, data).data.x
+    assert (theirs.terms, theirs.categorical) == (ours.terms, ours.categorical)
+    with collected_doubts():
+        found, expected = (ht.diagnose(f, data, n_resamples=39).verdict for f in (fit, formula))
+    assert (found.statistic, found.pvalue) == pytest.approx((expected.statistic, expected.pvalue))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from hettest._data.build import from_arrays
 from hettest._data.design import Design
@@ -33,8 +34,8 @@ def adapt(source: Any, needs: Collection[Ability]) -> Fit | None:
     if model.endog is None:
         raise InputError("The fit has lost its data to remove_data(): fit the model again.")
     if _is_a(model, "MLEModel") and not needs:
-        # The first residuals of an integrated model are the series' own level.
-        burn = max(source.loglikelihood_burn, source.nobs_diffuse)
+        with foreign.reading("statsmodels"):
+            burn = _start_up(source)
         return ResidualSeries.of(source.resid, burn, notes=(RESIDUALS,))
     if _is_a(model, "AutoReg") and needs:
         return _autoregression(source)
@@ -51,6 +52,27 @@ def adapt(source: Any, needs: Collection[Ability]) -> Fit | None:
         return solve(data, notes=(*data.dropped(), *notes), reported=reported)
     resid = (model.endog - model.exog @ results.params)[_weights(model) != 0]
     return reproduce(data, resid, "statsmodels", notes=notes, reported=reported)
+
+
+def _start_up(results: Any) -> int:
+    """How many rows a state space model needs to find its level, which their residuals hold.
+
+    statsmodels counts missing rows too, though only a value that is seen can settle a state.
+    """
+    burn, ssm = results.loglikelihood_burn, results.model.ssm
+    kalman, seen = results.filter_results, ~np.isnan(results.model.endog[:, 0])
+    if results.nobs_diffuse or seen[:burn].all():
+        return max(burn, results.nobs_diffuse)
+    first = int(np.argmax(seen))
+    is_diffuse = np.isclose(np.diag(kalman.initial_state_cov) / kalman.scale, ssm.initial_variance)
+    unsettled, burn = np.eye(ssm.k_states)[:, is_diffuse], first + burn
+    for t in range(first, len(seen)):
+        loading = kalman.design[0, :, min(t, kalman.design.shape[2] - 1)]
+        revealed = loading @ unsettled
+        if seen[t] and np.linalg.norm(revealed) > NEGLIGIBLE * np.linalg.norm(loading):
+            unsettled, burn = unsettled @ linalg.null_space(revealed[None]), max(burn, t + 1)
+        unsettled = kalman.transition[:, :, 0] @ unsettled
+    return burn
 
 
 def _autoregression(results: Any) -> Fit:
@@ -104,7 +126,7 @@ def _data(model: Any) -> ModelData:
     return replace(
         found,
         y_name=str(model.endog_names),
-        x=x if formula is None else foreign.with_terms(x),
+        x=x if formula is None else _with_terms(x, model),
         index=index[found.rows] if found.n_dropped else index,
         rows=rows[found.rows],
         n_dropped=dropped.size + found.n_dropped,
@@ -112,6 +134,17 @@ def _data(model: Any) -> ModelData:
         source=_frame(model),
         labelled=labels is not None,
     )
+
+
+def _with_terms(x: Design, model: Any) -> Design:
+    """Each column's term, from patsy's own record: its contrasts may name columns anyhow."""
+    info: Any = getattr(model.data, "design_info", None) or getattr(model.data, "model_spec", None)
+    if not foreign.is_a(info, "patsy", "DesignInfo") or len(info.column_names) != x.width:
+        return foreign.with_terms(x)
+    terms = [term for term, at in info.term_slices.items() for _ in range(at.start, at.stop)]
+    kinds = [{info.factor_infos[factor].type for factor in term.factors} for term in terms]
+    categorical = tuple("categorical" in kind for kind in kinds)
+    return replace(x, terms=tuple(term.name() for term in terms), categorical=categorical)
 
 
 def _weights(model: Any) -> np.ndarray:
