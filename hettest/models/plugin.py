@@ -17,6 +17,7 @@ _STATISTICS = {
     "ll": "llf",
     "fvalue": "fvalue",
     "f_pvalue": "f_pvalue",
+    "df_model": "df_model",
     "df_resid": "df_resid",
     "se_type": "cov_type",
 }
@@ -24,6 +25,10 @@ _STATISTICS = {
 
 class MaketablesPlugin:
     """Lets results go into ``maketables.ETable``, which is never imported."""
+
+    def to_list(self) -> list[Any]:
+        """These results as the one column that ``maketables.ETable`` asks them for."""
+        return [_Column(self)]
 
     @property
     def __maketables_coef_table__(self: Any) -> pd.DataFrame:
@@ -60,6 +65,21 @@ class MaketablesPlugin:
 
     def _offers(self, key: str) -> bool:
         return self.__maketables_stat__(key) is not None
+
+
+class _Column:
+    """The plug-in attributes of results, and no others.
+
+    maketables takes whatever has ``params`` for a fit of statsmodels, which absorbs no effects.
+    """
+
+    def __init__(self, results: MaketablesPlugin) -> None:
+        self._results = results
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("__maketables_"):
+            raise AttributeError(name)
+        return getattr(self._results, name)
 
 
 def _labels(estimates: pd.Series | pd.DataFrame) -> list[str]:

@@ -439,3 +439,11 @@ def test_the_singletons_that_linearmodels_drops_keep_their_places(df):
     frame = df.assign(firm=["alone", *df.firm[1:]])
     model = lm.PanelOLS.from_formula("y ~ x + z + EntityEffects", panel(frame), singletons=False)
     assert as_fit(model.fit()).data.rows.tolist() == np.flatnonzero(frame.z.notna())[1:].tolist()
+
+
+def test_maketables_marks_our_absorbed_effects_as_it_marks_those_of_pyfixest(df):
+    maketables = pytest.importorskip("maketables")
+    fits = [pf.feols("y ~ x | firm", df), ols(df, absorb=["firm", "year"]), ols(df)]
+    table = maketables.ETable(fits).df
+    assert table.loc["fe"].to_numpy().tolist() == [["x", "x", "-"], ["-", "x", "-"]]
+    assert maketables.ETable(fits[1]).df.loc["fe"].index.tolist() == ["firm", "year"]
