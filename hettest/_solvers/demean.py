@@ -3,6 +3,7 @@
 The category with the most levels is removed exactly, by its group means. With D the dummies of the
 others and M that demeaning, their effects solve S a = D'W M v, where S = D'W M D (Frisch and Waugh
 1933). S is factorised if it is small, and otherwise the system is solved by conjugate gradients.
+Where those are slow, the weakly linked levels that slow them are eliminated as a preconditioner.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,10 +23,19 @@ _FEW_LEVELS, _MOST_LEVELS = 500, 3000
 _REDUNDANT = 1e-9
 # Conjugate gradients stop when the group means are this small beside the variable.
 _CONVERGED = 1e-13
-_MOST_STEPS = 1000
+# Steps before a preconditioner is built, and with it.
+_PLAIN_STEPS, _MOST_STEPS = 1000, 10_000
 # Makes the singular normal equations invertible, to precondition a weakly connected design.
 _RIDGE = 1e-11
+# S is singular, and rounding leaves a part of the sums that no effects can fit. This ridge, far
+# below `_CONVERGED`, keeps the iteration from chasing it.
+_ROUNDING = 2e-15
+# Elimination stops before it fills in: at this many times the entries that it began with, or when
+# a round takes less than this share of the levels. A core of this many levels is factorised.
+_MOST_FILL, _LEAST_PROGRESS, _SMALL_CORE = 4, 0.005, 1000
 _BLOCK_CELLS = 1_000_000
+
+Solver = Callable[[np.ndarray], np.ndarray]
 
 
 class Effects:
@@ -223,23 +233,23 @@ class Effects:
             return self._whitener @ (sums @ self._whitener)
         diagonal, found = self._gram.diagonal(), None
         if "_preconditioner" not in vars(self):
-            found = self._conjugate_gradients(sums, size, lambda r: r / diagonal)
+            found = self._conjugate_gradients(sums, size, lambda r: r / diagonal, _PLAIN_STEPS)
         if found is None:
-            found = self._conjugate_gradients(sums, size, self._preconditioner)
+            found = self._conjugate_gradients(sums, size, self._preconditioner, _MOST_STEPS)
         if found is None:
             raise ConvergenceError(
                 "The absorbed effects could not be estimated: their categories are too weakly "
-                "connected. Absorb fewer of them, or merge rare levels."
+                "connected. Absorb fewer of them, merge rare levels, or trim uneven weights."
             )
         return found
 
     def _conjugate_gradients(
-        self, sums: np.ndarray, size: float, precondition: Callable[[np.ndarray], np.ndarray]
+        self, sums: np.ndarray, size: float, precondition: Solver, steps: int
     ) -> np.ndarray | None:
         """Hestenes and Stiefel's (1952) iteration, or None if it is too slow."""
         cross, transposed, diagonal = self._cross, self._cross.T, self._gram.diagonal()
         effects, left, direction, before = np.zeros_like(sums), sums.copy(), 0 * sums, 1.0
-        for _ in range(_MOST_STEPS):
+        for _ in range(steps):
             # Rounding grows with the effects, which in a long chain exceed the variable.
             if left @ (left / diagonal) <= _CONVERGED**2 * (size + effects**2 @ diagonal):
                 return effects
@@ -247,21 +257,59 @@ class Effects:
             now = left @ gradient
             direction, before = gradient + now / before * direction, now
             image = self._gram @ direction - transposed @ (cross @ direction / self._totals)
-            step = now / (direction @ image)
+            image += _ROUNDING * diagonal * direction
+            if not 0 < abs(curvature := direction @ image) < np.inf:
+                break
+            step = now / curvature
             effects += step * direction
             left -= step * image
         return None
 
     @cached_property
-    def _preconditioner(self) -> Callable[[np.ndarray], np.ndarray]:
-        """Nearly S^-1, from a sparse factor, which stays sparse if the levels are weakly linked."""
-        from scipy.sparse.linalg import splu
-
+    def _preconditioner(self) -> Solver:
+        """Roughly S^-1, from the normal equations of all the levels."""
         gram = self._gram + sparse.diags(_RIDGE * self._gram.diagonal())
         whole = sparse.bmat([[sparse.diags(self._totals), self._cross], [self._cross.T, gram]])
-        factor = splu(whole.tocsc(), "COLAMD", 0.0, options={"SymmetricMode": True})
-        zeros = np.zeros_like(self._totals)
-        return lambda sums: factor.solve(np.concatenate([zeros, sums]))[zeros.size :]
+        solve, zeros = _by_elimination(whole.tocsr()), np.zeros_like(self._totals)
+        return lambda sums: solve(np.concatenate([zeros, sums]))[zeros.size :]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Effects, (self.codes, self.weights)
+
+
+def _by_elimination(matrix: Any) -> Solver:
+    """Roughly the inverse of a positive definite matrix, at a cost bounded by its entries.
+
+    Each round eliminates, exactly, the levels that have fewer links than any of their neighbours.
+    That dissolves chains and trees. The core that is left is well connected, so that a whole factor
+    would be dense, and its diagonal stands for it unless it is small.
+    """
+    rng, room = np.random.default_rng(0), _MOST_FILL * max(matrix.nnz, _BLOCK_CELLS)
+    core, least, rounds = np.arange(matrix.shape[0]), _RIDGE * matrix.diagonal(), []
+    while len(core) > _SMALL_CORE:
+        matrix = matrix + sparse.diags(np.maximum(least[core] - matrix.diagonal(), 0))
+        links = np.diff(matrix.indptr).astype(float)
+        turn = links * rng.uniform(1, 2, len(core))
+        chosen = turn == np.minimum.reduceat(turn[matrix.indices], matrix.indptr[:-1])
+        if chosen.mean() < _LEAST_PROGRESS or matrix.nnz + links[chosen] @ links[chosen] > room:
+            break
+        pivots, others = matrix.diagonal()[chosen], matrix[~chosen]
+        shares = others[:, chosen] @ sparse.diags(1 / pivots)
+        matrix = others[:, ~chosen] - shares @ others[:, chosen].T
+        rounds.append((core[chosen], core[~chosen], pivots, shares, shares.T))
+        core = core[~chosen]
+    scale = np.maximum(matrix.diagonal(), least[core]) ** -0.5
+    root = sparse.diags(scale)
+    if len(core) <= _SMALL_CORE:
+        spectrum, axes = np.linalg.eigh((root @ matrix @ root).toarray())
+        root = scale[:, None] * axes / np.sqrt(np.maximum(spectrum, _RIDGE))
+
+    def solve(values: np.ndarray) -> np.ndarray:
+        for gone, kept, _, shares, _ in rounds:
+            values[kept] -= shares @ values[gone]
+        values[core] = root @ (root.T @ values[core])
+        for gone, kept, pivots, _, transposed in reversed(rounds):
+            values[gone] = values[gone] / pivots - transposed @ values[kept]
+        return values
+
+    return solve
