@@ -1,23 +1,26 @@
 """Influence rows and the weighted bootstrap, for estimators built on regression quantiles."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from hettest._data.grouping import Grouping
+from hettest._data.model_data import ModelData
 from hettest._linalg import independent_columns, inverse_gram, ratio
 from hettest._linalg.tolerances import SOLVED, TIED
 from hettest._solvers.quantile import QuantileSolver
-from hettest.exceptions import Note, doubt
+from hettest.exceptions import Note, code_of, collected_doubts, doubt
+from hettest.fits.least_squares import LeastSquaresFit
+from hettest.inference.covariance import _FEW_CLUSTERS as FEW_CLUSTERS
 from hettest.inference.resampling import Resampler
+from hettest.inference.standard_errors import fit_covariance
 from hettest.output.words import listed
 
 # Shares of a coefficient's information in one row: the first gets a note, the second a warning.
 _HIGH_LEVERAGE, _VERY_HIGH_LEVERAGE = 0.2, 0.5
-FEW_CLUSTERS = 20
 
 
 def quantile_influence(x: np.ndarray, density: np.ndarray) -> np.ndarray | None:
@@ -50,6 +53,24 @@ def leverage_doubts(loadings: np.ndarray, names: Sequence[str], rows: pd.Index) 
     if shares.max() > _VERY_HIGH_LEVERAGE:
         return [doubt(f"Very high leverage: {text}", "very-high-leverage")]
     return [Note(f"High leverage: {text}", "high-leverage")]
+
+
+def single_cluster_doubts(data: ModelData, leverage: np.ndarray) -> list[str]:
+    """Warn of coefficients that rest on one cluster, whose signs the fit makes add up to zero.
+
+    That depends on the design alone, so least squares can tell. It takes a cluster whose rows'
+    `leverage` adds up to one or more.
+    """
+    notes: list[str] = []
+    for way in data.clusters:
+        if way.sums(leverage).max() > 0.99:
+            fit = LeastSquaresFit(data=replace(data, clusters=(way,)))
+            with collected_doubts():
+                notes += [
+                    n for n in fit_covariance(fit, "CR2").notes if code_of(n) == "leverage-one"
+                ]
+    # The note ends by advising absorb=, which a quantile regression does not take.
+    return [doubt(note.partition(" Dummies for")[0], "leverage-one") for note in notes]
 
 
 @dataclass(frozen=True)
@@ -110,8 +131,10 @@ class Bootstrap:
         if not self.clusters:
             return []
         if (count := self.df() + 1) < FEW_CLUSTERS:
-            return [doubt(f"With only {count} clusters, the standard errors may be too small.")]
-        return [f"The bootstrap weights whole clusters of {listed(w.name for w in self.clusters)}."]
+            text = f"With only {count} clusters, the standard errors may be too small."
+            return [doubt(text, "few-clusters")]
+        names = listed(way.name for way in self.clusters)
+        return [Note(f"The bootstrap weights whole clusters of {names}.", "cluster-bootstrap")]
 
     def _deviations(
         self,

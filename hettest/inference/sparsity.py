@@ -70,8 +70,13 @@ def residual_sparsity(resid: np.ndarray, tau: float, n_params: int, weights: np.
     """
     n, zeros = len(resid), int(np.sum(resid == 0))
     count = max(n_params + 1, math.ceil(n * hall_sheather(tau, n))) + 1
-    rows = np.lexsort((resid, np.abs(resid)))[zeros : zeros + count]
-    rows = rows[np.argsort(resid[rows], kind="stable")]
+    # Sizes that differ only by rounding get one rank, or the units would decide their order.
+    by_size, ranks = np.argsort(np.abs(resid)), np.empty(n, dtype=np.intp)
+    sizes = np.abs(resid[by_size])
+    ranks[by_size] = np.cumsum(np.diff(sizes, prepend=0.0) > TIED * sizes)
+    signed = np.sign(resid) * ranks
+    rows = np.lexsort((signed, ranks))[zeros : zeros + count]
+    rows = rows[np.argsort(signed[rows], kind="stable")]
     nearest = resid[rows]
     if nearest.size < 2:
         return 0.0

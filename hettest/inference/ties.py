@@ -11,7 +11,7 @@ import numpy as np
 
 from hettest._linalg import independent_columns
 from hettest._linalg.tolerances import ROUNDING, TIED
-from hettest.exceptions import doubt
+from hettest.exceptions import Note, doubt
 from hettest.inference.density import robust_scale
 from hettest.inference.median_fit import MedianFit
 
@@ -71,7 +71,7 @@ class Ties:
         """What a test says when it has used `jitter`."""
         note = f"The response comes in steps of {self.step:g}: the test jitters it within them."
         if len(self.y) * (self.step / self.scale) ** 4 < _LEFT_OVER:
-            return note
+            return Note(note, "jittered")
         return doubt(
             f"{note} With steps this coarse and this many rows, skewed errors can still make it "
             "reject too many true nulls, so trust only a very small p-value.",

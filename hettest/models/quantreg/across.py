@@ -7,6 +7,7 @@ from scipy import special
 
 from hettest._data.checks import suggestion
 from hettest._data.model_data import ModelData
+from hettest._limits import limits
 from hettest._linalg import ratio, symmetric_root
 from hettest.exceptions import InputError, doubt
 from hettest.inference.distributions import NORMAL, FisherF
@@ -62,10 +63,9 @@ def equal_slopes_test(
             f"Too few clusters: {fits.df_resid + 1}, which by their sizes count as {units}, for a "
             f"test of {count} differences. Test one coefficient, or fit fewer taus."
         )
-    steps = np.kron(np.diff(np.eye(m), axis=0), np.eye(k))
-    wald = quadratic_form(
-        steps @ fits.coefs[:, columns].ravel(), steps @ fits.joint.matrix(columns) @ steps.T
-    )
+    limits.check("operations", count**3, "The test of equal slopes", "Fit fewer taus.")
+    cov = np.diff(np.diff(fits.joint.matrix(columns).reshape(m, k, m, k), axis=0), axis=2)
+    wald = quadratic_form(np.diff(fits.coefs[:, columns], axis=0).ravel(), cov.reshape(count, -1))
     name = f"Test of equal slopes at tau = {listed(f'{tau:g}' for tau in fits.taus)}"
     return HypothesisTest.from_law(
         wald / count * (df[1] / (units - 1) if clustered else 1),
@@ -87,7 +87,8 @@ def comparison_doubts(data: ModelData, fits: QuantileFits) -> list[str]:
         )
         notes.append(doubt(text, "few-clusters"))
     if not data.x.spans_constant:
-        notes.append(doubt("With no intercept, slopes differ between quantiles in any case."))
+        text = "With no intercept, slopes differ between quantiles in any case."
+        notes.append(doubt(text, "no-intercept"))
     ties = Ties(data.y, data.y - data.x.values @ fits.coefs[len(fits.taus) // 2])
     if ties.scale and ties.step:
         text = (
@@ -115,6 +116,8 @@ def uniform_cutoffs(fits: QuantileFits, alpha: float, columns: list[int]) -> np.
     to the same tail probability of Student's distribution, since standard errors in the tails rest
     on few rows.
     """
+    work = len(columns) * len(fits.taus) ** 2 * (len(fits.taus) + _BAND_DRAWS // 10)
+    limits.check("operations", work, "A uniform band", "Fit fewer taus.")
     normal = generator(0).standard_normal((len(fits.taus), _BAND_DRAWS))
     cutoffs = []
     for j in columns:

@@ -8,11 +8,13 @@ H(t)^-1 times the sum of w x (t - 1(u < 0)). For independent rows that gives
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from hettest._data.order import SortedSample
-from hettest._linalg import inverse_gram, ratio, symmetric_root
+from hettest._limits import limits
+from hettest._linalg import inverse_gram, ratio, scaled_gram, symmetric_root
 from hettest._solvers.quantile import QuantileSolver, Solution
 from hettest._storable import Storable
 from hettest.fits.influence import Influence
@@ -20,17 +22,24 @@ from hettest.inference import sparsity
 from hettest.inference.covariance import Covariance, covariance
 from hettest.inference.dependence import Clustered, Independent
 
+# Up to this many taus, a file holds the whole matrix of links, which format version 2 expects.
+_MOST_SAVED_LINKS = 1000
+
 
 @dataclass(frozen=True, eq=False)
 class JointCovariance(Storable):
-    """Cov(b(s), b(t)) = links[s, t] factors[s] factors[t]', which is far smaller written so."""
+    """Cov(b(s), b(t)) = rising[s] falling[t] factors[s] factors[t]' for s <= t.
+
+    Written so, it takes memory in line with the taus.
+    """
 
     factors: np.ndarray
-    links: np.ndarray
+    rising: np.ndarray
+    falling: np.ndarray
 
     def __post_init__(self) -> None:
-        self.factors.setflags(write=False)
-        self.links.setflags(write=False)
+        for values in (self.factors, self.rising, self.falling):
+            values.setflags(write=False)
 
     @classmethod
     def of_sums(cls, factors: np.ndarray) -> "JointCovariance":
@@ -39,22 +48,39 @@ class JointCovariance(Storable):
         if units > m * p:
             triangle = np.asarray(np.linalg.qr(factors.reshape(m * p, units).T, mode="r"))
             factors = triangle.T.reshape(m, p, -1)
-        return cls(np.ascontiguousarray(factors), np.ones((m, m)))
+        return cls(np.ascontiguousarray(factors), np.ones(m), np.ones(m))
 
     @property
     def variances(self) -> np.ndarray:
         """The variance of each coefficient at each tau, (m, p)."""
-        return np.einsum("s,sjr,sjr->sj", self.links.diagonal(), self.factors, self.factors)
+        return np.einsum("s,sjr,sjr->sj", self.rising * self.falling, self.factors, self.factors)
 
-    def at(self, position: int) -> np.ndarray:
-        """The covariance at one tau."""
-        return self.links[position, position] * self.factors[position] @ self.factors[position].T
+    def between(self, s: int, t: int) -> np.ndarray:
+        """The covariance of the fits at two positions, which may be the same."""
+        link = self.rising[min(s, t)] * self.falling[max(s, t)]
+        return link * self.factors[s] @ self.factors[t].T
 
     def matrix(self, columns: list[int] | slice = slice(None)) -> np.ndarray:
         """The covariance of some coefficients at every tau: those of the first tau come first."""
         m, count, width = (chosen := self.factors[:, columns]).shape
+        limits.check("cells", (m * count) ** 2, "The joint covariance", "Fit fewer taus.")
         rows = chosen.reshape(m * count, width)
-        return np.kron(self.links, np.ones((count, count))) * (rows @ rows.T)
+        return np.kron(self._links(), np.ones((count, count))) * (rows @ rows.T)
+
+    def _links(self) -> np.ndarray:
+        products = np.outer(self.rising, self.falling)
+        return np.triu(products) + np.triu(products, 1).T
+
+    def _state(self) -> dict[str, Any]:
+        if len(self.factors) > _MOST_SAVED_LINKS:
+            return super()._state()
+        return {"factors": self.factors, "links": self._links()}
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any]) -> "JointCovariance":
+        if (links := state.get("links")) is None:
+            return cls(**state)
+        return cls(state["factors"], links[:, -1] / links[0, -1], links[0].copy())
 
 
 def sums_df(factors: np.ndarray) -> np.ndarray:
@@ -99,27 +125,41 @@ class Sandwiches:
     ) -> tuple[np.ndarray, Covariance]:
         """A column for each cluster or row: its sum of H^-1 w x (tau - 1(u < 0)), with a kernel H.
 
-        The columns are rescaled to give the `Covariance`. That adds its factor G / (G - 1), and
-        with two ways of clustering it takes out what both ways count.
+        The columns are rescaled to give the `Covariance`. That adds its factor G / (G - 1) and the
+        variance of tied rows, and with two ways of clustering it takes out what both ways count.
         """
         basis, triangle = self._orthonormal
-        resid = solution.resid
-        density = self.weights * sparsity.kernel_row_density(resid, tau)
-        signs = np.where(resid == 0, solution.dual - 1 + tau, tau - (resid < 0))
-        influence = Influence(
-            basis @ np.linalg.inv((basis.T * density) @ basis),
-            self.weights * signs,
-            n_params=len(triangle),
-        )
+        density = self.weights * sparsity.kernel_row_density(solution.resid, tau)
+        loadings = basis @ np.linalg.inv((basis.T * density) @ basis)
+        above, tied = self._chance_above(solution)
+        influence = Influence(loadings, self.weights * (above - 1 + tau), n_params=len(triangle))
         sums = influence.rows()
         if isinstance(dependence, Clustered):
             found = covariance(influence, "cluster", dependence)
             sums = np.vstack([way.sums(sums) for way in dependence.ways])
-            left, _, right = np.linalg.svd(sums, full_matrices=False)
-            sums = left @ right @ symmetric_root(found.matrix)
+            sums = np.pad(sums, ((0, max(len(triangle) - len(sums), 0)), (0, 0)))
         else:
             found = covariance(influence, "HC0")
+        if tied.size or isinstance(dependence, Clustered):
+            sd = self.weights[tied] * np.sqrt(above[tied] * (1 - above[tied]))
+            left, _, right = np.linalg.svd(sums, full_matrices=False)
+            sums = left @ right @ symmetric_root(found.matrix + scaled_gram(loadings[tied], sd))
         return np.linalg.solve(triangle, sums.T), found
+
+    def _chance_above(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's chance to count as above the fit, and the tied rows, for which it is open.
+
+        With more than p rows on the fit, the solver's dual is one of many, and rounding picks it.
+        All have the same weighted regression on those rows' x, which shares it out evenly.
+        """
+        above, tied = 1.0 * (solution.resid > 0), np.flatnonzero(solution.resid == 0)
+        above[tied] = solution.dual[tied]
+        if tied.size <= len(solution.coef):
+            return above, tied[:0]
+        root = np.sqrt(self.weights[tied])
+        span = np.linalg.qr(root[:, None] * self._orthonormal[0][tied])[0]
+        above[tied] = np.clip(span @ (root * above[tied] @ span) / root, 0, 1)
+        return above, tied
 
     @cached_property
     def _orthonormal(self) -> tuple[np.ndarray, np.ndarray]:

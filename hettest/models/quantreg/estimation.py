@@ -11,10 +11,10 @@ from hettest._linalg import ratio
 from hettest._parallel import run_tasks
 from hettest._solvers.quantile import QuantileSolver, Solution
 from hettest._storable import Storable
-from hettest.exceptions import collected_doubts, doubt
+from hettest.exceptions import code_of, collected_doubts, doubt
 from hettest.inference import sparsity
 from hettest.inference.dependence import Clustered, Independent
-from hettest.inference.quantile_covariance import Bootstrap
+from hettest.inference.quantile_covariance import Bootstrap, single_cluster_doubts
 from hettest.inference.resampling import Resampler
 from hettest.models.quantile_model import relative_weights
 from hettest.models.quantreg import checks
@@ -66,8 +66,9 @@ def fit_quantiles(
     # With survey weights, "ker" takes the signs as observed, since weights may depend on them.
     by_sums = cov_type == "cluster" or (cov_type == "ker" and weights is not None)
     width = sum(way.count for way in sample.clusters) if cov_type == "cluster" else n
-    width = width if by_sums else p
-    limits.check("cells", len(taus) * p * width, "The joint covariance", "Use fewer taus.")
+    width = max(width, p) if by_sums else p
+    columns = max(width, resampler.n_resamples) if cov_type == "bootstrap" else width
+    limits.check("cells", len(taus) * p * columns, "The joint covariance", "Use fewer taus.")
     sandwiches = Sandwiches(sample, solver, np.ones(n) if weights is None else weights)
     job = _Job(sandwiches, weights, cov_type, units if by_sums else None, width)
     runs = np.array_split(taus, min(len(taus), 1 + len(taus) * n * p // _CELLS_PER_TASK))
@@ -84,7 +85,7 @@ def fit_quantiles(
     df_resid = min(fit.df_resid for fit in fits)
     notes = checks.uniqueness_doubts(taus[[not fit.unique for fit in fits]])
     for note, is_doubt in dict.fromkeys(each for fit in fits for each in fit.notes):
-        notes.append(doubt(note) if is_doubt else note)
+        notes.append(doubt(note, code_of(note)) if is_doubt else note)
 
     factors = np.array([fit.factor for fit in fits])
     # A density from m rows has the relative variance 1 / m, as the root of a chi-square(m / 2) has.
@@ -100,7 +101,7 @@ def fit_quantiles(
         joint = JointCovariance.of_sums(factors)
         variance_df = 1 / (ratio(1.0, sums_df(factors)) + 1 / rows_in_window)
     else:
-        joint = JointCovariance(factors, sparsity.bridge_covariance(taus))
+        joint = JointCovariance(factors, taus, 1 - taus)
         variance_df = rows_in_window / 2
 
     notes += checks.fallback_doubts(taus[[fit.cov_type != cov_type for fit in fits]], cov_type)
@@ -108,8 +109,12 @@ def fit_quantiles(
     if imperfect.all():
         notes += checks.zero_error_doubts(joint.variances.min(axis=0), data)
     else:
-        notes.append(doubt("The fit is perfect, so the standard errors are zero."))
+        notes.append(doubt("The fit is perfect, so the standard errors are zero.", "perfect-fit"))
     notes += checks.design_notes(data, taus, solver)
+    if data.clusters and cov_type in ("cluster", "bootstrap"):
+        leverage = np.empty(n)
+        leverage[sample.order] = solver.leverage()
+        notes += single_cluster_doubts(data, leverage)
     unit = 1.0 if sample.sample_weights is None else sample.sample_weights.mean()
     found = QuantileFits(
         taus=taus,

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from hettest._data.checks import check_choice, check_flag, check_probability
-from hettest._limits import limits
 from hettest._linalg.tolerances import TIED
 from hettest.exceptions import InputError
 from hettest.inference import wald
@@ -54,7 +53,7 @@ class QuantRegMultiResults(Results):
         return QuantRegResults(
             model=self.model,
             coef=fits.coefs[k],
-            cov=fits.joint.at(k),
+            cov=fits.joint.between(k, k),
             cov_type=fits.cov_types[k],
             df_resid=fits.df_resid,
             tau=float(fits.taus[k]),
@@ -123,7 +122,6 @@ class QuantRegMultiResults(Results):
     def cov_params(self) -> pd.DataFrame:
         """The joint covariance. Rows and columns are labelled by tau and then by coefficient."""
         labels = self._labels
-        limits.check("cells", len(labels) ** 2, "The joint covariance", "Fit fewer taus.")
         return pd.DataFrame(self.fits.joint.matrix(), index=labels, columns=labels)
 
     def conf_int(
@@ -185,7 +183,7 @@ class QuantRegMultiResults(Results):
         if s == t:
             raise InputError(f"A contrast needs two different quantiles, not {upper:g} twice.")
         across.comparison_doubts(self.model.data, self.fits)
-        cross = joint.links[s, t] * np.sum(joint.factors[s] * joint.factors[t], axis=1)
+        cross = joint.between(s, t).diagonal()
         bse = np.sqrt(np.maximum(joint.variances[[s, t]].sum(axis=0) - 2 * cross, 0))
         difference = pd.Series(self.fits.coefs[s] - self.fits.coefs[t], self.model.exog_names)
         return wald.coefficient_table(difference, bse, self.df_resid, alpha)

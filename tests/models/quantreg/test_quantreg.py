@@ -6,6 +6,8 @@ from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 import hettest as ht
+from hettest.exceptions import code_of
+from tests.models.quantreg.cases import warns
 from tests.reference import cases, frame
 
 
@@ -18,7 +20,7 @@ def test_matches_r(case, cov_type):
         results = model.fit(case["tau"], cov_type=cov_type)
     assert results.objective == pytest.approx(case["objective"], rel=1e-8, abs=0)
     assert results.unique == case["unique"]
-    assert any("not unique" in note for note in results.notes) != case["unique"]
+    assert ("not-unique" in map(code_of, results.notes)) != case["unique"]
     if case["unique"]:
         assert results.params.to_dict() == pytest.approx(case["params"], rel=1e-6, abs=0)
     if expected := case[f"bse_{cov_type}"]:
@@ -70,7 +72,7 @@ def test_its_test_is_machado_and_santos_silvas(engel):
 def test_ties_fall_back_to_the_kernel_and_say_so():
     rng = np.random.default_rng(0)
     x, y = np.column_stack([np.ones(200), rng.random(200)]), rng.poisson(0.2, 200)
-    with pytest.warns(ht.HettestWarning, match="'ker' was used"):
+    with warns("kernel-fallback"):
         assert ht.QuantReg(y, x).fit().cov_type == "ker"
 
 
@@ -133,7 +135,7 @@ def test_a_bootstrap_error_of_zero_blames_the_ties():
     rng = np.random.default_rng(0)
     visits = np.where(rng.random(400) < 0.6, 0, rng.exponential(3, 400))
     model = ht.QuantReg.from_formula("visits ~ 1", {"visits": visits})
-    with pytest.warns(ht.HettestWarning, match="Intercept is zero, because so many responses"):
+    with warns("ties"):
         model.fit(0.2, cov_type="bootstrap", n_resamples=49)
 
 
@@ -145,5 +147,5 @@ def test_use_f_must_be_a_flag(engel):
 def test_a_rejection_under_a_curved_mean_warns():
     x, e = np.random.default_rng(0).standard_normal((2, 300))
     results = ht.QuantReg.from_formula("y ~ x", {"y": x + x**2 + e, "x": x}).fit()
-    with pytest.warns(ht.HettestWarning, match="mean looks curved"):
+    with warns("curved-mean"):
         results.test_heteroskedasticity()

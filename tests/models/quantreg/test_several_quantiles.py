@@ -1,5 +1,7 @@
 import json
 import pickle
+import tracemalloc
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,8 @@ from scipy import stats
 
 import hettest as ht
 from hettest._solvers.quantile import QuantileSolver
-from hettest.exceptions import code_of
+from hettest.exceptions import code_of, collected_doubts
+from tests.models.quantreg.cases import warns
 from tests.reference import cases, frame
 
 TAUS = [0.27, 0.51, 0.73]
@@ -119,7 +122,7 @@ def test_clusters_are_declared_in_either_place(firms):
     assert (declared.cov_type, declared.df_resid) == ("cluster", 29)
     for other in (by_groups, arrays):
         np.testing.assert_allclose(other.bse, declared.bse)
-    with pytest.warns(ht.HettestWarning, match="ignores the clusters of firm"):
+    with warns("clusters-ignored"):
         declared.model.fit(cov_type="nid")
 
 
@@ -151,7 +154,7 @@ def test_whole_weights_are_repeated_rows(firms):
 def test_weights_that_follow_the_response_are_named():
     y = np.random.default_rng(0).normal(size=2001)
     model = ht.QuantReg(y, np.ones(2001), sample_weights=np.where(y > 0.5, 0.2, 1))
-    with pytest.warns(ht.HettestWarning, match="weights depend on the response"):
+    with warns("informative-weights"):
         model.fit(0.9)
     assert not model.fit(0.9, cov_type="ker").notes
 
@@ -227,7 +230,7 @@ def test_a_small_cell_gets_a_note(firms):
 @pytest.mark.filterwarnings("ignore:The solution", "ignore:The rows near")
 def test_rounding_is_not_silently_taken_for_unequal_slopes(firms):
     results = model_of(firms.assign(y=firms.y.round())).fit(TAUS)
-    with pytest.warns(ht.HettestWarning, match="steps of 1"):
+    with warns("ties"):
         results.test_equal_slopes()
 
 
@@ -277,7 +280,128 @@ def test_a_wide_design_still_loses_a_column_that_its_dummies_span():
 
 def test_unequal_clusters_count_as_fewer(firms):
     results = model_of(firms, cluster=firms.firm.clip(upper=27)).fit(TAUS)
-    with pytest.warns(ht.HettestWarning, match="equivalent of only 25 equal clusters"):
+    with warns("few-clusters"):
         assert results.test_equal_slopes().df == (4, 21)  # 30^2 / (27 + 3^2) = 25
-    with pytest.warns(ht.HettestWarning, match="25 equal clusters, a uniform band"):
+    with warns("few-clusters"):
         results.conf_int(uniform=True)
+
+
+@pytest.fixture
+def rounded():
+    """Whole numbers on dummies and a count, so that every fit passes through many rows."""
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(
+        rng.integers([4, 5, 30, 25], size=(600, 4)), columns=[*"gk", "firm", "year"]
+    )
+    y = np.round(2 * rng.normal(size=600) + data.g % 3 + data.k)
+    return data.assign(y=y, w=rng.lognormal(size=600))
+
+
+@pytest.mark.parametrize("formula", ["y ~ C(g)", "y ~ C(g) + k"])
+@pytest.mark.parametrize(
+    ("options", "cov_type"),
+    [
+        *(({"sample_weights": "w"}, cov_type) for cov_type in COV_TYPES),
+        ({}, "iid"),
+        ({"cluster": "firm"}, "auto"),
+        ({"cluster": ["firm", "year"], "sample_weights": "w"}, "auto"),
+    ],
+)
+def test_the_errors_of_a_rounded_response_follow_its_units(rounded, formula, options, cov_type):
+    def cov(factor):
+        model = model_of(rounded.assign(y=factor * rounded.y), formula, **options)
+        with collected_doubts():
+            return (
+                model.fit([0.25, 0.6], cov_type=cov_type, n_resamples=20).cov_params() / factor**2
+            )
+
+    for factor in (10, 0.37):
+        np.testing.assert_allclose(cov(factor), cov(1), rtol=1e-6, atol=1e-10)
+
+
+def test_tied_rows_keep_the_variance_of_a_sign(rounded):
+    """In each cell the signs' squares then average tau (1 - tau), which plain "ker" assumes."""
+    with collected_doubts():
+        plain, weighted, clustered = (
+            model_of(rounded.assign(w=3.0), "y ~ C(g)", **options).fit(0.25, cov_type=cov_type)
+            for options, cov_type in (
+                ({}, "ker"),
+                ({"sample_weights": "w"}, "ker"),
+                ({"cluster": np.arange(600)}, "cluster"),
+            )
+        )
+    np.testing.assert_allclose(weighted.cov_params(), plain.cov_params())
+    np.testing.assert_allclose(clustered.cov_params(), plain.cov_params(), rtol=1 / 599)
+
+
+@pytest.mark.parametrize("cov_type", ["cluster", "bootstrap"])
+@pytest.mark.parametrize("cluster", ["firm", ["year", "firm"]])
+def test_a_dummy_for_a_single_cluster_warns(firms, cluster, cov_type):
+    def fit(treated):
+        data = firms.assign(treated=1.0 * (firms.firm < treated))
+        model = model_of(data, "y ~ x + treated", cluster=cluster)
+        return model.fit(0.27, cov_type=cov_type, n_resamples=20)
+
+    with warns("leverage-one") as texts:
+        results = fit(1)
+    assert texts == [note for note in results.notes if code_of(note) == "leverage-one"]
+    assert ["'treated'" in texts[0], "'x'" in texts[0], "absorb" in texts[0]] == [
+        True,
+        False,
+        False,
+    ]
+    with collected_doubts():
+        assert "leverage-one" not in map(code_of, fit(2).notes)
+
+
+def test_notes_have_codes(firms):
+    def codes(data=firms, formula="y ~ x", cluster=None, **options):
+        with collected_doubts():
+            results = model_of(data, formula, cluster=cluster).fit(TAUS, n_resamples=20, **options)
+        return set(map(code_of, results.notes))
+
+    assert "perfect-fit" in codes(firms.assign(y=2 * firms.x))
+    assert codes(cluster="firm", cov_type="bootstrap") == {"cluster-bootstrap"}
+    for cov_type in ("cluster", "bootstrap"):
+        assert codes(cluster=firms.firm // 2, cov_type=cov_type) == {"few-clusters"}
+    with warns("no-intercept"):
+        model_of(firms, "y ~ 0 + x").fit(TAUS).test_equal_slopes()
+
+
+@pytest.mark.filterwarnings("ignore::hettest.HettestWarning")
+@pytest.mark.parametrize("options", [{}, {"cluster": "firm"}])
+def test_memory_grows_in_line_with_the_quantiles(firms, options, tmp_path):
+    model, taus = model_of(firms, **options), np.linspace(0.1, 0.9, 2001)
+    few = model.fit([0.1, 0.9])
+    tracemalloc.start()
+    try:
+        model.fit(taus, progress=False).save(tmp_path / "many")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * len(taus) ** 2 / 2
+    np.testing.assert_allclose(
+        ht.load(tmp_path / "many").contrast(0.9, 0.1), few.contrast(0.9, 0.1)
+    )
+
+
+def test_a_file_of_few_quantiles_keeps_the_fields_of_its_format_version(firms, tmp_path):
+    model_of(firms).fit(TAUS).save(tmp_path / "few")
+    with zipfile.ZipFile(tmp_path / "few") as archive:
+        manifest = archive.read("manifest.json")
+    assert (b'"links"' in manifest, b'"rising"' in manifest) == (True, False)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda results: results.cov_params(),
+        lambda results: results.test_equal_slopes(),
+        lambda results: results.conf_int(uniform=True),
+    ],
+)
+def test_what_needs_every_pair_of_quantiles_is_refused_past_the_limit(firms, call, monkeypatch):
+    results = model_of(firms).fit(np.linspace(0.2, 0.8, 101))
+    monkeypatch.setattr(ht.limits, "cells", 10_000)
+    with pytest.raises(ht.InputError, match="Fit fewer taus"):
+        call(results)
