@@ -30,8 +30,7 @@ from .models.ols import OLS, OLSResults
 from .models.quantile_arch import QuantileARCH, QuantileARCHResults
 from .models.quantile_arch.backtest import Backtest
 from .models.quantiles import quantile_process, regression_quantiles
-from .models.quantreg import QuantReg, QuantRegResults
-from .models.quantreg.several import QuantRegMultiResults
+from .models.quantreg import QuantReg, QuantRegMultiResults, QuantRegResults
 from .models.rank_score import RankScoreHet, RankScoreHetResults
 
 __version__: str

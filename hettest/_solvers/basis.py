@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hettest._solvers import grouped_basis
+from hettest._solvers import grouped
 from hettest._solvers.jit import routine
 from hettest._solvers.simd import LANES, load, offset, root, splat, store, total, where
 from hettest._solvers.state import EPS, GHOST, State, by_design
@@ -24,7 +24,7 @@ def combine(s: State, out: Any, a: float, first: Any, b: float, second: Any) -> 
         store(out, j, a * load(first, j) + b * load(second, j))
 
 
-@by_design(grouped_basis.express)
+@by_design(grouped.express)
 def express(s: State, vector: Any, out: Any) -> None:
     """Write `vector` as a combination of the basic rows."""
     p, q, inverse = s.p, s.q, s.inverse
@@ -35,14 +35,14 @@ def express(s: State, vector: Any, out: Any) -> None:
         store(out, j, sums)
 
 
-@by_design(grouped_basis.read_edge)
+@by_design(grouped.read_edge)
 def read_edge(s: State, slot: int, sign: float) -> None:
     """Copy the edge that frees `slot`, times `sign`, to `s.edge`."""
     for k in range(s.p):
         s.edge[k] = sign * s.inverse[k * s.q + slot]
 
 
-@by_design(grouped_basis.exchange)
+@by_design(grouped.exchange)
 def exchange(s: State, slot: int) -> None:
     """Update the inverse for a new row in `slot`, given in `s.work` in terms of the old rows."""
     p, q, inverse, edge = s.p, s.q, s.inverse, s.edge
@@ -72,7 +72,7 @@ def set_identity(s: State, matrix: Any) -> None:
         matrix[k * s.q + k] = 1.0
 
 
-@by_design(grouped_basis.invert)
+@by_design(grouped.invert)
 def invert(s: State) -> None:
     """Compute the inverse afresh, by Gauss-Jordan elimination with partial pivoting."""
     p, q, inverse, work = s.p, s.q, s.inverse, s.work
@@ -92,7 +92,7 @@ def invert(s: State) -> None:
     s.wear = 0.0
 
 
-@by_design(grouped_basis.interpolate)
+@by_design(grouped.interpolate)
 def interpolate(s: State, level: Any, out: Any) -> None:
     """The coefficients that give the basic rows the values `level`, refined once."""
     p, q, error = s.p, s.q, s.work

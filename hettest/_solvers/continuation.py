@@ -1,16 +1,27 @@
 """Solve one problem at one tau after another, each from the solution before it.
 
-`batch.solve_batch` shows the order of the calls. The state keeps no array alive, so they are all
+`solve_batch` shows the order of the calls. The state keeps no array alive, so they are all
 arguments of the kernel.
 """
 
 import math
 from typing import Any
 
-from hettest._solvers.band import refresh, stray, sweep
-from hettest._solvers.basis import combine, interpolate, release
-from hettest._solvers.course import FEW_ROWS, plan_band, rebuild, track_course
-from hettest._solvers.jit import routine
+import numpy as np
+
+from hettest._solvers.band import (
+    FEW_ROWS,
+    plan_band,
+    rebuild,
+    refresh,
+    set_course,
+    stray,
+    sweep,
+    track_course,
+)
+from hettest._solvers.basis import combine, interpolate, release, report
+from hettest._solvers.jit import kernel, routine
+from hettest._solvers.perturbation import audit, holds_unperturbed, natural_jitter, perturb
 from hettest._solvers.simd import (
     LANES,
     count_bits,
@@ -18,6 +29,7 @@ from hettest._solvers.simd import (
     largest,
     load,
     offset,
+    pointer,
     root,
     smaller,
     splat,
@@ -35,8 +47,9 @@ from hettest._solvers.state import (
     STALLED,
     STUCK,
     State,
+    attach,
+    resume,
 )
-from hettest._solvers.ties import holds_unperturbed, natural_jitter, perturb
 
 _NEVER = 1 << 60
 # By then the band is whole, so the steps must be passing rows that they took as parallel. Beside a
@@ -46,7 +59,7 @@ _MANY_MISSES = 14
 
 @routine
 def set_design(s: State, blocks: Any, norm: Any, frame: Any) -> None:
-    """Take the addresses of a `Design`'s arrays, which must outlive the state."""
+    """Take the addresses of a `StandardDesign`'s arrays, which must outlive the state."""
     s.x, s.norm, s.back, s.target, s.lean = blocks, norm, frame, s.y, 1.0
     s.blur, s.tilt = offset(frame, s.p * s.q), offset(frame, (s.p + 1) * s.q)
     for k in range(s.p):
@@ -170,3 +183,75 @@ def solve(s: State, tau: float, last: float) -> int:
         if s.member[j] == STUCK:
             return DEFICIENT
     return OPTIMAL
+
+
+@kernel
+def solve_batch(
+    stop: np.ndarray,
+    memory: np.ndarray,
+    k: int | None,
+    hidden: int,
+    blocks: np.ndarray,
+    norm: np.ndarray,
+    frame: np.ndarray,
+    ys: np.ndarray,
+    weights: np.ndarray,
+    taus: np.ndarray,
+    starts: np.ndarray,
+    lean: float,
+    warm: bool,
+    coefs: np.ndarray,
+    resids: np.ndarray,
+    statuses: np.ndarray,
+) -> None:
+    """Fill `coefs` (B, taus, p) and `statuses` (B,), for rising `taus`.
+
+    `k` to `frame` are a `StandardDesign`'s. `ys` and `weights` have B rows or one. Unless `resids`
+    has no rows, it gets the residuals at the last tau. A problem begins at its response's row of
+    ``starts[:, 0]``, in the design's coordinates, or with `warm` and one response at the basis of
+    the one before. For a pool, ``starts[0, 1]`` is the likely move to the second tau. Setting
+    ``stop[0]`` from another thread makes it fail soon.
+    """
+    n, p, count = ys.shape[1], coefs.shape[2], taus.shape[0]
+    s = attach(memory, n, p, k)
+    set_design(s, pointer(blocks), pointer(norm), pointer(frame))
+    s.lean, s.hidden, s.stop = lean, hidden, pointer(stop)
+    tau, outcome = pointer(taus), pointer(statuses)
+    for b in range(coefs.shape[0]):
+        if b < ys.shape[0] or not warm:
+            own = b if b < ys.shape[0] else 0
+            set_response(s, offset(pointer(ys), own * n), offset(pointer(starts), own * 2 * p))
+        if b < weights.shape[0]:
+            set_weights(s, offset(pointer(weights), b * n))
+        for t in range(count):
+            outcome[b] = solve(s, tau[t], tau[count - 1])
+            if outcome[b] == FAILED:
+                return
+            if hidden and t == 0 and count > 1:
+                set_course(s, offset(pointer(starts), p), tau[1])
+            report(s, offset(pointer(coefs), (b * count + t) * p))
+        if resids.shape[0]:
+            audit(s)
+            resid = offset(pointer(resids), b * n)
+            for i in range(n):
+                resid[i] = s.distance[i] * s.unit
+            for j in range(p):
+                if s.member[j] >= 0:
+                    resid[s.member[j]] = 0.0
+
+
+@kernel
+def read_vertex(memory: np.ndarray, k: int | None, basis: np.ndarray, dual: np.ndarray) -> bool:
+    """Copy out the last solution's basis and dual. Returns whether one of its edges is flat."""
+    s = resume(memory, k)
+    for i in range(s.n):
+        dual[i] = 0.0 if s.resid[i] < 0.0 else 1.0
+    for i in range(s.m):
+        dual[s.index[i]] = 0.5 + 0.5 * s.side[i]
+    flat = False
+    for j in range(s.p):
+        basis[j] = s.member[j]
+        if s.member[j] >= 0:
+            dual[s.member[j]] = 1.0 - s.dual[j] / s.bound[j]
+            flat |= min(s.dual[j], s.bound[j] - s.dual[j]) <= s.tolerance * s.length[j]
+    return flat

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from hettest._solvers.design import Design, aligned_empty, read_only
 from hettest._solvers.jit import kernel
 from hettest._solvers.simd import (
     LANES,
@@ -25,6 +24,7 @@ from hettest._solvers.simd import (
     vectorised_by_hand,
     where,
 )
+from hettest._solvers.standard_design import StandardDesign, aligned_empty, read_only
 from hettest._solvers.state import padded, row_start
 
 MIN_ROWS = 300_000
@@ -34,10 +34,10 @@ _CAPACITY = 0.35  # of the rows; a larger pool would save nothing
 _CHUNK = 4096  # rows between two flushes of the running sums, which keeps their rounding small
 
 # (design, y, weights, taus, start) to coefficients (taus, p), which are NaN if it failed.
-Solve = Callable[[Design, np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+Solve = Callable[[StandardDesign, np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
-def worth_pooling(design: Design, taus: np.ndarray) -> bool:
+def worth_pooling(design: StandardDesign, taus: np.ndarray) -> bool:
     """Whether pools would be small, and would each serve several of the rising `taus`."""
     if design.n < max(MIN_ROWS, 2000 * design.p**2) or design.k is not None:
         return False
@@ -45,7 +45,7 @@ def worth_pooling(design: Design, taus: np.ndarray) -> bool:
 
 
 def pooled_path(
-    design: Design, y: np.ndarray, w: np.ndarray, taus: np.ndarray, solve: Solve
+    design: StandardDesign, y: np.ndarray, w: np.ndarray, taus: np.ndarray, solve: Solve
 ) -> np.ndarray:
     """The coefficients at rising `taus`, with NaN at those that no pool could prove."""
     p, runs = design.p, list(_runs(taus))
@@ -106,7 +106,7 @@ def _radius(
 
 
 def _pool(
-    design: Design,
+    design: StandardDesign,
     y: np.ndarray,
     w: np.ndarray,
     first: np.ndarray,
@@ -114,7 +114,7 @@ def _pool(
     radius: float,
     blocks: np.ndarray,
     columns: np.ndarray,
-) -> tuple[Design, np.ndarray, np.ndarray] | None:
+) -> tuple[StandardDesign, np.ndarray, np.ndarray] | None:
     """The pool's design, y and weights, laid out in `blocks` and `columns`; None without room."""
     p, sums = design.p, np.zeros((2, design.p + 3))
     arrays = map(read_only, (design.blocks, design.norm, y, w))

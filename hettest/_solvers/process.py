@@ -12,10 +12,10 @@ import numpy as np
 from hettest._solvers.band import refresh, select, stray, sweep
 from hettest._solvers.basis import combine, express, interpolate, report
 from hettest._solvers.jit import kernel
+from hettest._solvers.perturbation import fit_basis
 from hettest._solvers.simd import larger, offset, pointer, root
 from hettest._solvers.simplex import pivot, pull, search
 from hettest._solvers.state import EPS, INF, TINY, resume
-from hettest._solvers.ties import fit_basis
 
 
 @dataclass(frozen=True)

@@ -15,14 +15,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hettest._solvers.batch import read_vertex, solve_batch
-from hettest._solvers.design import Design, read_only, standardise, standardise_plainly
-from hettest._solvers.groups import find_category, standardise_groups
+from hettest._solvers.continuation import read_vertex, solve_batch
+from hettest._solvers.dummies import find_category, standardise_groups
 from hettest._solvers.interrupt import interruptible
-from hettest._solvers.outliers import any_weightless, find_outliers, shrinkage
 from hettest._solvers.pool import pooled_path, worth_pooling
 from hettest._solvers.process import Process, break_ties, trace
-from hettest._solvers.start import first_guess, worth_guessing
+from hettest._solvers.simd import LANES
+from hettest._solvers.standard_design import (
+    StandardDesign,
+    any_weightless,
+    find_outliers,
+    read_only,
+    shrinkage,
+    standardise,
+    standardise_plainly,
+)
 from hettest._solvers.state import DEFICIENT, FAILED, OPTIMAL, workspace
 from hettest.exceptions import ConvergenceError
 
@@ -35,6 +42,7 @@ _FAILURE = (
     "The quantile regression solver could not prove its answer optimal. The regressors are "
     "probably almost collinear, or span too many orders of magnitude: drop or transform some."
 )
+_GUESS_BLOCKS = 250  # of rows, from which a first guess is made
 
 
 @dataclass(frozen=True)
@@ -75,7 +83,7 @@ class QuantileSolver:
         The solver may read `x` again, so it must not change.
     """
 
-    def __init__(self, x: ArrayLike, _design: Design | None = None) -> None:
+    def __init__(self, x: ArrayLike, _design: StandardDesign | None = None) -> None:
         self._x = x = np.asarray(x, dtype=float)
         if _design is None:
             category = find_category(x)
@@ -94,7 +102,7 @@ class QuantileSolver:
         if category := find_category(x):
             try:
                 with np.errstate(all="ignore"):
-                    design: Design | None = standardise_groups(x, category)
+                    design: StandardDesign | None = standardise_groups(x, category)
             except np.linalg.LinAlgError:
                 return None
         else:
@@ -331,7 +339,7 @@ def _inverse_root(gram: np.ndarray) -> np.ndarray | None:
 
 
 def _call(
-    design: Design,
+    design: StandardDesign,
     y: np.ndarray,
     w: np.ndarray,
     taus: np.ndarray,
@@ -361,8 +369,33 @@ def _call(
 
 
 def _try_path(
-    design: Design, y: np.ndarray, w: np.ndarray, taus: np.ndarray, start: np.ndarray
+    design: StandardDesign, y: np.ndarray, w: np.ndarray, taus: np.ndarray, start: np.ndarray
 ) -> np.ndarray:
     """The coefficients of one problem, or NaN unless all of them are found and determined."""
     (coefs,), _, (status,), _ = _call(design, read_only(y[None]), read_only(w[None]), taus, start)
     return coefs if status == OPTIMAL else np.full_like(coefs, np.nan)
+
+
+def worth_guessing(design: StandardDesign) -> bool:
+    """Whether the design is so large and wide that each step from zero would cost a pass."""
+    return design.p >= 12 and design.n * design.p >= 200_000 and design.n >= 4 * LANES
+
+
+def first_guess(design: StandardDesign, y: np.ndarray, tau: float) -> np.ndarray:
+    """Least squares without the gross outliers, moved to the residuals' quantile at `tau`.
+
+    It is zero if a sample of the rows cannot tell zero from the solution, as with residuals.
+    """
+    p, whole = design.p, design.n // LANES
+    taken = slice(0, whole, max(whole // _GUESS_BLOCKS, 1))
+    blocks, values = design.blocks[taken], y[: whole * LANES].reshape(-1, LANES)[taken].ravel()
+    sample = design._replace(n=len(values), blocks=blocks)
+    gradient = sample.column_sums(tau - (values < 0))
+    if gradient @ gradient < sample.n * tau * (1 - tau) * (p + 6 * np.sqrt(p)):
+        return np.zeros(p)
+    with np.errstate(all="ignore"):
+        low, high = np.sort(values)[[sample.n // 20, -1 - sample.n // 20]]
+        coef = design.column_sums(np.clip(y, 2 * low - high, 2 * high - low)) / design.n
+        rank = int(tau * (sample.n - 1))
+        coef += np.partition(values - sample.fitted(coef), rank)[rank] * design.constant
+    return coef if np.isfinite(coef).all() else np.zeros(p)

@@ -6,8 +6,8 @@ crosses. A pivot takes the steepest edge and follows it to the row where the slo
 """
 
 from hettest._solvers.basis import dot, exchange, express, invert, read_edge
+from hettest._solvers.grouped import copy_row, level_effect, level_start
 from hettest._solvers.jit import routine
-from hettest._solvers.rows import copy_row, level_effect, level_start
 from hettest._solvers.simd import (
     LANES,
     first_bit,

@@ -85,7 +85,7 @@ _FIELDS: dict[str, tuple[Any, str | None]] = {
     "bound": (_FLOATS, "q"),  # the row's weight
     "dual": (_FLOATS, "q"),  # w (1 - a): optimal when between 0 and `bound`
     "inverse": (_FLOATS, "pq"),  # column j is the edge that frees slot j
-    "column": (_INTS, "q"),  # these five serve `grouped_basis`
+    "column": (_INTS, "q"),  # these five serve `grouped`
     "alone": (_INTS, "q"),
     "keys": (_INTS, "q"),
     "others": (_INTS, "q"),

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hettest as ht
-from hettest._solvers import groups
-from hettest._solvers.design import standardise
+from hettest._solvers.dummies import find_category
 from hettest._solvers.quantile import QuantileSolver
+from hettest._solvers.standard_design import standardise
 from tests._solvers import problems
 from tests._solvers.problems import (
     assert_certified,
@@ -55,7 +55,7 @@ def design(layout, n, levels, k, rng):
 
 def grouped(x):
     """The solver with codes, however small the design."""
-    with mock.patch.multiple(groups, MIN_LEVELS=2, MIN_CELLS=0, _MAX_FILL=1.0):
+    with mock.patch.multiple("hettest._solvers.dummies", MIN_LEVELS=2, MIN_CELLS=0, _MAX_FILL=1.0):
         solver = QuantileSolver(x)
     assert solver._design.k is not None
     return solver
@@ -132,16 +132,16 @@ def test_the_larger_of_two_categories_is_chosen():
     rng = np.random.default_rng(0)
     small, large = rng.integers(25, size=3000), rng.integers(60, size=3000)
     x = np.column_stack([np.ones(3000), np.eye(25)[small, 1:], np.eye(60)[large, 1:]])
-    category = groups.find_category(x)
+    category = find_category(x)
     assert_array_equal(category.columns, np.arange(25, 84))
     assert_array_equal(category.codes, large - 1)
 
 
 def test_sparse_columns_that_overlap_or_vary_are_no_category():
     rng = np.random.default_rng(0)
-    assert groups.find_category(1.0 * (rng.random((3000, 40)) < 0.05)) is None
+    assert find_category(1.0 * (rng.random((3000, 40)) < 0.05)) is None
     slopes = np.eye(40)[rng.integers(40, size=3000)] * rng.normal(size=(3000, 1))
-    assert groups.find_category(slopes) is None
+    assert find_category(slopes) is None
 
 
 def test_batches_and_pickles_change_no_bit():

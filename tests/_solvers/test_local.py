@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from hettest._solvers.local import local_quantiles
+from hettest._solvers.local_polynomial import local_quantiles
 
 
 def highs_fit(x, y, point, width, tau, degree, omit=-1):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from hettest._parallel import Progress
-from hettest._solvers.local import local_quantiles
+from hettest._solvers.local_polynomial import local_quantiles
 from hettest._storable import Storable
 from hettest.exceptions import InputError
 from hettest.inference.distributions import NORMAL, ChiSquare

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hettest._solvers.local_mean import local_means
-from hettest._solvers.local_windows import Windows
+from hettest._solvers.local_windows import Windows, local_means
 from hettest.models.np_measure.estimate import Corrected
 from hettest.output import plots
 

@@ -9,8 +9,7 @@ import numpy as np
 from hettest._limits import limits
 from hettest._linalg import Projection
 from hettest._parallel import Progress
-from hettest._solvers.local_mean import local_means
-from hettest._solvers.local_windows import Windows
+from hettest._solvers.local_windows import Windows, local_means
 
 # A control is a function of x, and so already in the mean, if smoothing leaves this little of it.
 _SMOOTHED_AWAY = 1e-3
@@ -162,8 +161,8 @@ class Smoother:
         self, windows: Windows, errors: np.ndarray, taus: np.ndarray, *, leave_out: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """The fits at the windows' points, and with `leave_out` at each row without it."""
-        from hettest._solvers.local import local_quantiles
         from hettest._solvers.local_constant import weighted_quantiles
+        from hettest._solvers.local_polynomial import local_quantiles
 
         if self.degree == 0:
             return weighted_quantiles(

@@ -12,8 +12,7 @@ from hettest.inference.resampling import Resampler, Seed
 from hettest.models.quantile_model import QuantileModel
 from hettest.models.quantreg import checks
 from hettest.models.quantreg.estimation import fit_quantiles
-from hettest.models.quantreg.results import QuantRegResults
-from hettest.models.quantreg.several import QuantRegMultiResults
+from hettest.models.quantreg.results import QuantRegMultiResults, QuantRegResults
 
 COV_TYPES = ("nid", "iid", "ker", "bootstrap", "cluster")
 

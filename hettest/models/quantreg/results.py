@@ -1,33 +1,43 @@
-"""A fitted quantile regression."""
+"""Fitted quantile regressions, at one tau and at several."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from hettest._data.checks import check_choice, check_probability
+from hettest._data.checks import check_choice, check_flag, check_probability
 from hettest._data.model_data import ModelData
 from hettest._linalg import orthonormal_slopes
+from hettest._linalg.tolerances import TIED
 from hettest._parallel import Progress
 from hettest.classical.quantile import machado_santos_silva_test
-from hettest.exceptions import code_of
+from hettest.exceptions import InputError, code_of
 from hettest.fits.least_squares import LeastSquaresFit
+from hettest.inference import wald
 from hettest.inference.assumptions import curvature_doubts, serial_doubts
+from hettest.inference.distributions import StudentT
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Seed
+from hettest.models.base import Results
 from hettest.models.coefficients import CoefficientResults
 from hettest.models.quantile_model import covariance_words
-from hettest.models.quantreg import figures
+from hettest.models.quantreg import figures, joint_inference
+from hettest.models.quantreg.estimation import QuantileFits
 from hettest.models.quantreg.rank_inversion import rank_intervals
 from hettest.output import plots
+from hettest.output.summary import Section, Table, Text
+from hettest.output.to_json import jsonable
+from hettest.output.words import listed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # A rejection at this level is checked for a curved mean, unless that would outlast a wide fit.
 _WORTH_CHECKING, _MOST_COLUMNS_CHECKED = 0.1, 100
+_MOST_SUMMARY_DIFFERENCES = 500
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -156,3 +166,283 @@ def pseudo_rsquared(data: ModelData, tau: float, coef: np.ndarray, *, weighted: 
     losses = resid * (tau - (resid < 0))
     fit, constant = losses @ weights if weighted else losses.sum(axis=1)
     return float(1 - fit / constant)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class QuantRegMultiResults(Results):
+    """Quantile regressions at several taus, with their joint covariance.
+
+    Tables have a row for each tau, and ``results[0.5]`` is the `QuantRegResults` at one of them.
+    Its plots are ``"coefficients"`` (each against tau, with bands) and ``"fit"``.
+
+    Attributes
+    ----------
+    cov_type : str
+        How the covariance was estimated.
+    """
+
+    fits: QuantileFits
+    cov_type: str
+
+    _title = "Quantile regressions"
+    plot_kinds = ("coefficients", "fit")
+
+    def __getitem__(self, tau: float) -> QuantRegResults:
+        fits, k = self.fits, self._position(tau)
+        return QuantRegResults(
+            model=self.model,
+            coef=fits.coefs[k],
+            cov=fits.joint.between(k, k),
+            cov_type=fits.cov_types[k],
+            df_resid=fits.df_resid,
+            tau=float(fits.taus[k]),
+            objective=float(fits.objectives[k]),
+            unique=bool(fits.unique[k]),
+            dual_values=fits.dual(self.model.data, k),
+            notes=self.notes,
+        )
+
+    def __iter__(self) -> Iterator[QuantRegResults]:
+        return (self[tau] for tau in self.taus)
+
+    def __len__(self) -> int:
+        return len(self.fits.taus)
+
+    def to_list(self) -> list[QuantRegResults]:
+        """The results at each tau, to which ``maketables.ETable`` gives a column each."""
+        return list(self)
+
+    @property
+    def taus(self) -> pd.Index:
+        """The quantiles, in increasing order."""
+        # Rounded, so that .loc[0.3] finds the 0.30000000000000004 of np.arange.
+        return pd.Index([float(f"{tau:.14g}") for tau in self.fits.taus], name="tau")
+
+    @property
+    def df_resid(self) -> int:
+        """The degrees of freedom of the t tests and intervals."""
+        return self.fits.df_resid
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The coefficients."""
+        return self._by_tau(self.fits.coefs)
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """The standard errors."""
+        return self._by_tau(np.sqrt(self.fits.joint.variances))
+
+    @property
+    def tvalues(self) -> pd.DataFrame:
+        """The coefficients over their standard errors."""
+        return self._by_tau(self._coefficient_table().iloc[:, 2].to_numpy())
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """The two-sided p-values of `tvalues`."""
+        return self._by_tau(self._coefficient_table().iloc[:, 3].to_numpy())
+
+    @property
+    def prsquared(self) -> pd.Series:
+        """`QuantRegResults.prsquared` at each tau."""
+        return pd.Series([each.prsquared for each in self], index=self.taus)
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """The predictions for the rows that were fitted, with a column for each tau."""
+        return self.predict()
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """The response less `fittedvalues`."""
+        return self.model.endog[:, None] - self.fittedvalues
+
+    def cov_params(self) -> pd.DataFrame:
+        """The joint covariance. Rows and columns are labelled by tau and then by coefficient."""
+        labels = self._labels
+        return pd.DataFrame(self.fits.joint.matrix(), index=labels, columns=labels)
+
+    def conf_int(
+        self, alpha: float = 0.05, *, method: str = "wald", uniform: bool = False
+    ) -> pd.DataFrame:
+        """Intervals of level 1 - `alpha` in columns 0 and 1, by tau and then by coefficient.
+
+        Parameters
+        ----------
+        alpha : float
+            The chance that an interval, or a uniform band, misses.
+        method : {"wald", "rank"}
+            As in `QuantRegResults.conf_int`.
+        uniform : bool
+            Widen each coefficient's intervals so that they hold at all the taus together.
+        """
+        alpha, uniform = check_probability("alpha", alpha), check_flag("uniform", uniform)
+        if check_choice("method", method, ("wald", "rank")) == "rank":
+            if uniform:
+                raise InputError("Rank intervals are pointwise: uniform=True needs method='wald'.")
+            each = [results.conf_int(alpha, method=method) for results in self]
+            return pd.DataFrame(np.vstack(each), index=self._labels)
+        columns = list(range(self.model.data.x.width))
+        reach, coefs = self._reach(alpha, uniform, columns).ravel(), self.fits.coefs.ravel()
+        return pd.DataFrame(np.column_stack([coefs - reach, coefs + reach]), index=self._labels)
+
+    def predict(self, exog: Any = None, *, rearrange: bool = False) -> pd.DataFrame:
+        """The quantiles for new data, with a column for each tau; NaN where a row is incomplete.
+
+        With `rearrange`, each row is sorted so that its quantiles do not cross, which never makes
+        them less accurate (Chernozhukov, Fernández-Val and Galichon 2010).
+        """
+        data = self.model.data
+        x, index = (data.x.values, data.index) if exog is None else data.x.new(exog)
+        quantiles = x @ self.fits.coefs.T
+        if check_flag("rearrange", rearrange):
+            quantiles.sort(axis=1)
+        return pd.DataFrame(quantiles, index=index, columns=self.taus)
+
+    def test_equal_slopes(self, name: str | list[str] | None = None) -> HypothesisTest:
+        """The F test that a coefficient is the same at every tau (Koenker and Bassett 1982).
+
+        Parameters
+        ----------
+        name : str or list of str, optional
+            Coefficients, or terms such as ``"C(g)"``. The default is every slope together.
+        """
+        data = self.model.data
+        columns = joint_inference.slope_columns(data, name)
+        notes = joint_inference.comparison_doubts(data, self.fits)
+        return joint_inference.equal_slopes_test(
+            data, self.fits, columns, self._is_clustered, notes
+        )
+
+    def contrast(self, upper: float, lower: float, alpha: float = 0.05) -> pd.DataFrame:
+        """b(`upper`) - b(`lower`), with standard errors, t tests and intervals.
+
+        ``contrast(0.75, 0.25)`` is each regressor's effect on the interquartile range.
+        """
+        s, t, joint = self._position(upper), self._position(lower), self.fits.joint
+        if s == t:
+            raise InputError(f"A contrast needs two different quantiles, not {upper:g} twice.")
+        joint_inference.comparison_doubts(self.model.data, self.fits)
+        cross = joint.between(s, t).diagonal()
+        bse = np.sqrt(np.maximum(joint.variances[[s, t]].sum(axis=0) - 2 * cross, 0))
+        difference = pd.Series(self.fits.coefs[s] - self.fits.coefs[t], self.model.exog_names)
+        return wald.coefficient_table(difference, bse, self.df_resid, alpha)
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test restrictions such as ``"x[0.9] = x[0.1]"``, as statsmodels' ContrastResults."""
+        return wald.t_test(r_matrix, self._stacked, self.cov_params().to_numpy(), self.df_resid)
+
+    def wald_test(self, r_matrix: Any, *, use_f: bool = True) -> HypothesisTest:
+        """Test restrictions such as ``"x[0.9] = x[0.1], z[0.5] = 0"`` together."""
+        cov, use_f = self.cov_params().to_numpy(), check_flag("use_f", use_f)
+        return wald.wald_test(r_matrix, self._stacked, cov, self.df_resid, use_f)
+
+    def test_heteroskedasticity(self, **options: Any) -> HypothesisTest:
+        """`QuantRegResults.test_heteroskedasticity` at the tau nearest to the median."""
+        return self._central.test_heteroskedasticity(**options)
+
+    def to_dict(self, alpha: float = 0.05, *, test: HypothesisTest | bool = True) -> dict[str, Any]:
+        """The estimates by tau, and the test, as strict JSON values."""
+        record = super().to_dict(alpha, test=test)
+        bounds = self.conf_int(alpha).set_axis(["lower", "upper"], axis=1)
+        more = {
+            "taus": self.taus.tolist(),
+            "conf_int": {tau: bounds.loc[tau] for tau in self.taus},
+            "prsquared": self.prsquared,
+            "equal_slopes": self._equal_slopes_table(),
+        }
+        return record | jsonable(more)
+
+    def _position(self, tau: Any) -> int:
+        is_number = isinstance(tau, Real)
+        if not is_number or not (gaps := np.abs(self.fits.taus - float(tau))).min() < TIED:
+            fitted = listed((f"{each:g}" for each in self.taus), 12)
+            raise InputError(f"tau = {tau!r} was not fitted. The quantiles are {fitted}.")
+        return int(gaps.argmin())
+
+    @property
+    def _central(self) -> QuantRegResults:
+        return self[self.taus[np.abs(self.fits.taus - 0.5).argmin()]]
+
+    @property
+    def _test_df(self) -> int:
+        return self._central._test_df
+
+    @property
+    def _is_clustered(self) -> bool:
+        return bool(self.model.data.clusters) and self.cov_type in ("cluster", "bootstrap")
+
+    @property
+    def _labels(self) -> pd.MultiIndex:
+        return pd.MultiIndex.from_product([self.taus, self.model.exog_names], names=["tau", None])
+
+    @property
+    def _stacked(self) -> pd.Series:
+        names = [f"{name}[{tau:.10g}]" for tau, name in self._labels]
+        return pd.Series(self.fits.coefs.ravel(), index=names)
+
+    def _by_tau(self, values: np.ndarray) -> pd.DataFrame:
+        table = values.reshape(self.fits.coefs.shape)
+        return pd.DataFrame(table, index=self.taus, columns=self.model.exog_names, copy=True)
+
+    def _reach(self, alpha: float, uniform: bool, columns: list[int]) -> np.ndarray:
+        """The half-widths of some coefficients' intervals at each tau."""
+        bse = np.sqrt(self.fits.joint.variances[:, columns])
+        if uniform:
+            joint_inference.band_doubts(self.model.data)
+            return joint_inference.uniform_cutoffs(self.fits, alpha, columns) * bse
+        return StudentT(self.df_resid).isf(alpha / 2) * bse
+
+    def _coefficient_table(self, alpha: float = 0.05) -> pd.DataFrame:
+        bse = np.sqrt(self.fits.joint.variances).ravel()
+        return wald.coefficient_table(self._stacked, bse, self.df_resid, alpha)
+
+    def _equal_slopes_table(self) -> pd.DataFrame:
+        """The test of each term and of all together, leaving out those that cannot be run."""
+        data, rows = self.model.data, {}
+        terms = list(dict.fromkeys(data.x.slopes.terms))
+        for term in [*terms, None] if len(terms) > 1 else terms:
+            columns = joint_inference.slope_columns(data, term)
+            if len(columns) * len(self) > _MOST_SUMMARY_DIFFERENCES:
+                continue
+            try:
+                test = joint_inference.equal_slopes_test(
+                    data, self.fits, columns, self._is_clustered, []
+                )
+            except InputError:
+                continue
+            df = str(test.df).strip("()")
+            rows[term or "all slopes"] = {"F": test.statistic, "df": df, "P>F": test.pvalue}
+        return pd.DataFrame(list(rows.values()), index=list(rows))
+
+    def _facts(self) -> Iterable[tuple[str, Any]]:
+        yield "Quantiles", listed((f"{tau:g}" for tau in self.taus), 12)
+        yield "Pseudo R-squared", listed((f"{value:.4f}" for value in self.prsquared), 12)
+        if self.model.data.sample_weights is not None:
+            yield "The same, weighted", listed((f"{r.weighted_prsquared:.4f}" for r in self), 12)
+        yield "Covariance", covariance_words(self.cov_type)
+        fitted = self.model.exog @ self.fits.coefs.T
+        falls = np.diff(fitted, axis=1) < -TIED * np.abs(fitted).max()
+        if crossed := int(falls.any(axis=1).sum()):
+            yield "Crossing", f"in {crossed:,} rows; predict(rearrange=True) sorts them"
+
+    def _tables(self, alpha: float) -> Iterable[Section]:
+        by_coefficient = np.arange(self.fits.coefs.size).reshape(len(self), -1).T.ravel()
+        table = self._coefficient_table(alpha).iloc[by_coefficient]
+        yield Table("Coefficients, with the quantile in brackets", table)
+        if len(tests := self._equal_slopes_table()):
+            yield Table("Is the slope the same at every quantile?", tests)
+            if doubts := joint_inference.comparison_doubts(self.model.data, self.fits):
+                yield Text("", tuple(doubts))
+
+    def _plot_coefficients(self, ax: Any) -> "Figure":
+        columns = figures.panel_order(self.model.data)
+        pointwise, uniform = (self._reach(0.05, each, columns) for each in (False, True))
+        params = self.params.iloc[:, columns]
+        return figures.coefficients(self.model.data, params, pointwise, uniform, ax)
+
+    def _plot_fit(self, ax: Any) -> "Figure":
+        along, name = self._central._plot_axis()
+        data = self.model.data
+        return figures.fitted_quantiles(data, self.taus.tolist(), self.fits.coefs, along, name, ax)

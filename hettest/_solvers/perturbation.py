@@ -9,8 +9,8 @@ perturbation shrinks.
 from typing import Any
 
 from hettest._solvers.basis import combine, dot, interpolate, rounding
+from hettest._solvers.grouped import level_effect
 from hettest._solvers.jit import routine
-from hettest._solvers.rows import level_effect
 from hettest._solvers.simd import (
     LANES,
     count_bits,

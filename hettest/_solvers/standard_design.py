@@ -5,16 +5,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hettest._solvers.simd import LANES
-from hettest._solvers.state import padded
-from hettest._solvers.whiten import MILD, whiten
+from hettest._solvers.jit import kernel
+from hettest._solvers.simd import (
+    LANES,
+    larger,
+    load,
+    offset,
+    pointer,
+    root,
+    splat,
+    store,
+    total,
+    vectorised_by_hand,
+    where,
+)
+from hettest._solvers.state import TINY, padded
 
 _CELLS = 1 << 16  # handled at a time, so that the temporaries stay in the cache
 _NARROW = 200  # with more columns, BLAS is quicker than the kernel `whiten`
 MAX_BLUR = 4e6  # past this, rounding in the data no longer excuses a near tie
+MILD = 64.0  # cancellation that plain arithmetic can bear
+_FAR = 1e5  # an outlier is this many typical deviations out; nearer ones cost few digits
+_SAMPLE = 100  # rows that show the typical deviation
 
 
-class Design(NamedTuple):
+class StandardDesign(NamedTuple):
     """``z = x[order] @ back``, whose columns are orthogonal with mean square 1.
 
     Attributes
@@ -119,12 +134,12 @@ def generic(p: int) -> np.ndarray:
     return np.exp(np.sin(np.arange(1.0, p + 1.0) ** 2))
 
 
-def standardise(x: np.ndarray) -> Design:
+def standardise(x: np.ndarray) -> StandardDesign:
     """Orthogonalise the columns of `x`, without losing digits to cancellation."""
     return standardise_plainly(x) or _standardise_carefully(x)
 
 
-def standardise_plainly(x: np.ndarray) -> Design | None:
+def standardise_plainly(x: np.ndarray) -> StandardDesign | None:
     """The same in one kernel, or None unless `x` is finite, narrow and far from collinear."""
     n, p = x.shape
     if p > _NARROW:
@@ -139,10 +154,10 @@ def standardise_plainly(x: np.ndarray) -> Design | None:
     blocks = aligned_empty(rows * p).reshape(-1, p, LANES)
     arrays = (blocks, np.empty(rows), np.zeros((p + 3, padded(p, LANES))))
     blur = whiten(values, *steps, gram, generic(p), *arrays, np.zeros((3 * p, LANES)))
-    return Design(n, p, *arrays) if blur < np.inf else None
+    return StandardDesign(n, p, *arrays) if blur < np.inf else None
 
 
-def _standardise_carefully(x: np.ndarray) -> Design:
+def _standardise_carefully(x: np.ndarray) -> StandardDesign:
     n, p = x.shape
     step = padded(max(_CELLS // p, 4 * p), LANES)
     chunks = [x[start : start + step] for start in range(0, n, step)]
@@ -167,7 +182,7 @@ def _standardise_carefully(x: np.ndarray) -> Design:
     frame[p + 2, :p] = np.einsum("bkl->k", blocks) / n
     frame[p + 1, :p] = _tilt(moments / n, frame[p + 2, :p])
     norm = np.sqrt(np.einsum("bkl,bkl->bl", blocks, blocks)).ravel()
-    return Design(n, p, blocks, norm, frame)
+    return StandardDesign(n, p, blocks, norm, frame)
 
 
 def _whitener(chunks: list[np.ndarray], n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -225,3 +240,133 @@ def read_only(array: np.ndarray) -> np.ndarray:
     view = array.view()
     view.setflags(write=False)
     return view
+
+
+@kernel
+def whiten(
+    values: np.ndarray,
+    down: int,
+    across: int,
+    gram: np.ndarray,
+    generic: np.ndarray,
+    blocks: np.ndarray,
+    norm: np.ndarray,
+    frame: np.ndarray,
+    scratch: np.ndarray,
+) -> float:
+    """Fill the design's arrays from x, whose entry (i, j) is ``values[i * down + j * across]``.
+
+    `gram` is X'X, and is overwritten. `frame` and `scratch`, (3p, LANES), hold zeros. Three
+    vectors past the end of `blocks` are written too. Returns the largest blur, or infinity if x
+    needs more care than this kernel takes.
+    """
+    vectorised_by_hand()
+    p, q = gram.shape[0], frame.shape[1]
+    n, x, g, back = values.shape[0] // p, pointer(values), pointer(gram), pointer(frame)
+    blur, tilt = offset(back, p * q), offset(back, (p + 1) * q)
+    row = pointer(scratch)
+    sums, squares = offset(row, p * LANES), offset(row, 2 * p * LANES)
+    worst = 0.0
+    for j in range(p):  # X'X / n = R'R, with R over `gram` and its inverse in `back`
+        size = root(g[j * p + j] / n)
+        if not 1e-140 < size < 1e140:
+            return np.inf
+        tilt[j], back[j * q + j] = size, 1.0
+        for i in range(j + 1):
+            rest = g[j * p + i] / n
+            for c in range(i):
+                rest -= g[i * p + c] * g[j * p + c]
+            g[j * p + i] = rest / g[i * p + i] if i < j else root(rest)
+        for i in range(j + 1):
+            rest = back[i * q + j]
+            for c in range(i, j):
+                rest -= back[i * q + c] * g[j * p + c]
+            back[i * q + j] = rest / g[j * p + j]
+            blur[j] += tilt[i] * abs(back[i * q + j])
+        if not blur[j] <= larger(MILD, 2.0 * p):
+            return np.inf
+        worst = larger(blur[j], worst)
+
+    for first in range(0, n, LANES):
+        for lane in range(LANES):  # spare lanes repeat the first row, and are masked below
+            source = offset(x, (first + lane) * down * (first + lane < n))
+            for j in range(p):
+                row[j * LANES + lane] = source[j * across]
+        z, length = offset(pointer(blocks), first * p), splat(0.0)
+        real = (1 << (n - first if n - first < LANES else LANES)) - 1
+        for j in range(p):
+            shifted = load(row, j * LANES) - x[j * across]
+            store(sums, j * LANES, load(sums, j * LANES) + shifted)
+            store(squares, j * LANES, load(squares, j * LANES) + shifted * shifted)
+            store(row, j * LANES, where(real, load(row, j * LANES), 0.0))
+        for j in range(0, p, 4):  # four columns at a time; the spare ones come out as zero
+            z0 = z1 = z2 = z3 = splat(0.0)
+            for i in range(j + 4 if j + 4 < p else p):
+                column, factors = load(row, i * LANES), offset(back, i * q + j)
+                z0 += factors[0] * column
+                z1 += factors[1] * column
+                z2 += factors[2] * column
+                z3 += factors[3] * column
+            length += z0 * z0 + z1 * z1 + z2 * z2 + z3 * z3
+            store(z, j * LANES, z0)
+            store(z, (j + 1) * LANES, z1)
+            store(z, (j + 2) * LANES, z2)
+            store(z, (j + 3) * LANES, z3)
+        store(pointer(norm), first, root(length))
+
+    centre = 0.0  # of the generic sum of the standardised columns
+    for j in range(p):
+        shift = total(load(sums, j * LANES)) / n
+        spread = root(larger(total(load(squares, j * LANES)) / n - shift * shift, 0.0))
+        if 0.0 < spread < 1e-4 * tilt[j]:
+            return np.inf
+        row[j] = x[j * across] + shift
+        row[p + j] = generic[j] / spread if spread > 0.0 else 0.0
+        centre += row[j] * row[p + j]
+    size = 0.0
+    for j in range(p):
+        rest = mean = 0.0
+        for i in range(p):
+            rest += g[i * p + j] * row[p + i] if i >= j else 0.0
+            mean += row[i] * back[i * q + j]
+        tilt[j], tilt[q + j] = rest - mean * centre, mean
+        size += tilt[j] * tilt[j]
+    for j in range(p):
+        tilt[j] /= root(size) + TINY
+    return worst
+
+
+def find_outliers(x: np.ndarray, design: StandardDesign) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that lie far out in some column, and by how many typical deviations."""
+    sample = np.sort(x[:: max(len(x) // _SAMPLE, 1)], axis=0)
+    centre = sample[len(sample) // 2]
+    deviations = np.sort(np.abs(sample - centre), axis=0)
+    moved = np.count_nonzero(deviations, axis=0)
+    typical = deviations[np.minimum(len(sample) - (3 * moved + 3) // 4, len(sample) - 1)].diagonal()
+    typical = np.where(moved > 1, typical, np.abs(centre))
+    count = min(design.n, 2 * design.p + 20)
+    rows = design.original(np.argpartition(design.norm[: design.n], -count)[-count:])
+    typical[typical == 0] = np.inf
+    sizes = (np.abs(x[rows] - centre) / typical).max(axis=1)
+    if sizes.max() > _FAR:  # a smaller outlier may hide behind it, with an ordinary leverage
+        rows, sizes = np.arange(len(x)), (np.abs(x - centre) / typical).max(axis=1)
+    return rows[sizes > _FAR], sizes[sizes > _FAR]
+
+
+def any_weightless(rows: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether one of these rows has next to no weight, in any row of the matrix `weights`."""
+    return bool(rows.size and (_FAR * weights[:, rows] < weights.max(axis=1)[:, None]).any())
+
+
+def shrinkage(rows: np.ndarray, sizes: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+    """A power of two to divide each row by, or None if every outlier has a fair weight.
+
+    A huge outlier in x sets the coordinates, in which the rows that count are nearly collinear.
+    Dividing its x and y by a factor and multiplying its weight by it cures that, at equal loss.
+    """
+    if not any_weightless(rows, weights[None]):
+        return None
+    factors = 1.0 / np.maximum(weights[rows] / weights.max(), 1.0 / sizes)
+    divisors = np.ones(len(weights))
+    divisors[rows] = np.ldexp(1.0, np.frexp(factors)[1] - 1)
+    return divisors

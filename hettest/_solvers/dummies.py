@@ -8,8 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hettest._solvers.design import MAX_BLUR, Design, aligned_empty, generic, standardise
 from hettest._solvers.simd import LANES
+from hettest._solvers.standard_design import (
+    MAX_BLUR,
+    StandardDesign,
+    aligned_empty,
+    generic,
+    standardise,
+)
 from hettest._solvers.state import padded
 
 # Below these, the dense solver is about as quick, and a second solver is not worth compiling.
@@ -70,7 +76,7 @@ def find_category(x: np.ndarray) -> Category | None:
     return Category(chosen, values[chosen], codes)
 
 
-def standardise_groups(x: np.ndarray, category: Category) -> Design:
+def standardise_groups(x: np.ndarray, category: Category) -> StandardDesign:
     """The design with its rows sorted by level: k whitened columns, then one for each level."""
     n, p = x.shape
     others = np.delete(np.arange(p), category.columns)
@@ -119,9 +125,9 @@ def standardise_groups(x: np.ndarray, category: Category) -> Design:
         centring[others, np.arange(k)] = scale
         frame[:p, :k] = centring @ within.back
         frame[p, :k] = np.minimum(root_mean_square @ np.abs(within.back), MAX_BLUR)
-    design = Design(n, p, blocks, norm, frame, k, order)
+    design = StandardDesign(n, p, blocks, norm, frame, k, order)
 
-    # The same last tie-break as in a dense design: see `design.generic`.
+    # The same last tie-break as in a dense design: see `generic`.
     shares = sizes[: len(category.columns)] / n
     spread = np.sqrt(np.maximum(shares * (1 - shares), 1e-60)) * np.sign(category.values)
     effects = np.append(generic(p)[category.columns] / spread * (shares < 1), 0.0)
