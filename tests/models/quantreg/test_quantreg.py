@@ -149,3 +149,9 @@ def test_a_rejection_under_a_curved_mean_warns():
     results = ht.QuantReg.from_formula("y ~ x", {"y": x + x**2 + e, "x": x}).fit()
     with warns("curved-mean"):
         results.test_heteroskedasticity()
+
+
+def test_a_jittered_response_is_noted():
+    x, e = np.random.default_rng(0).standard_normal((2, 300))
+    test = ht.koenker_bassett("y ~ x", data={"y": np.round(x + 2 * e), "x": x})
+    assert "jittered" in map(code_of, test.notes)
