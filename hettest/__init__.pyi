@@ -2,16 +2,13 @@
 
 from . import datasets, simulation
 from ._limits import limits
-from .classical.asymmetry import sign_bias
 from .classical.auxiliary import AuxiliaryTest
-from .classical.groups import brown_forsythe, levene
+from .classical.groups import bartlett, brown_forsythe, fligner, levene
 from .classical.groupwise import groupwise
-from .classical.instruments import pagan_hall
 from .classical.ordered import goldfeld_quandt, harrison_mccabe, szroeter
 from .classical.quantile import koenker_bassett, machado_santos_silva
-from .classical.samples import bartlett, fligner
-from .classical.serial import arch_lm, li_mak, mcleod_li
-from .classical.squares import breusch_pagan, white
+from .classical.serial import arch_lm, li_mak, mcleod_li, sign_bias
+from .classical.squares import breusch_pagan, pagan_hall, white
 from .classical.transformed import glejser, harvey, park
 from .diagnosis import Diagnosis, compare_estimators, diagnose
 from .exceptions import ConvergenceError, HettestWarning, InputError

@@ -13,8 +13,7 @@ import hettest as ht
 from hettest import InputError, _parallel
 from hettest import simulation as sim
 from hettest._parallel import run_tasks
-from hettest.inference.resampling import Resampler
-from hettest.inference.schemes import NormalDraws, Permutations
+from hettest.inference.resampling import NormalDraws, Permutations, Resampler
 
 TASKS = [(k,) for k in range(12)]
 

@@ -17,8 +17,8 @@ import pandas as pd
 from benchmarks.papers.cells import UNDECIDED, Cell, counts, rate_cell
 from benchmarks.report import report
 from hettest import simulation as sim
-from hettest.models.np_measure import bandwidths, bootstrap, statistics
-from hettest.models.np_measure.smoother import Smoother
+from hettest.models.np_measure import bootstrap, statistics
+from hettest.models.np_measure.smoother import Smoother, choose_mean_bandwidth, quantile_bandwidth
 
 PAPER_REPLICATIONS = 500
 READINGS = {
@@ -79,8 +79,8 @@ def gamma_and_draws(
     """Gamma at each tau: a row for the sample, and then one for each resample of it."""
     order = np.argsort(columns["x"])
     x, y = columns["x"][order, None], columns["y"][order]
-    h = bandwidths.quantile_bandwidth("paper", x)
-    b = bandwidths.mean_bandwidth("paper", x, h)
+    h = quantile_bandwidth("paper", x)
+    b = choose_mean_bandwidth("paper", x, h)
     mean = "constant" if known_mean else "nadaraya-watson"
     if known_mean:
         y = y - x[:, 0]

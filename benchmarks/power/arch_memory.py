@@ -12,7 +12,7 @@ from benchmarks.report import report, with_mc_error
 from benchmarks.size.arch_memory import fits
 from hettest import simulation as sim
 from hettest.inference.resampling import Resampler
-from hettest.models.quantile_arch.breaches import breach_tests
+from hettest.models.quantile_arch.backtest import breach_tests
 from hettest.models.quantile_arch.memory import check_loss
 
 WINDOW, REFIT_EVERY, TAU = 1000, 100, 0.01

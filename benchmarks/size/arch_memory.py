@@ -14,7 +14,7 @@ from hettest import simulation as sim
 from hettest.exceptions import code_of, collected_doubts
 from hettest.inference.distributions import NORMAL
 from hettest.inference.resampling import Resampler
-from hettest.models.quantile_arch.breaches import breach_tests
+from hettest.models.quantile_arch.backtest import breach_tests
 
 
 def _shuffled(returns, n, rng):

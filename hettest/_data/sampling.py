@@ -89,7 +89,7 @@ def check_times(time: Time, units: Grouping | None) -> None:
 
 
 def singletons(effects: Sequence[Grouping], n: int) -> np.ndarray:
-    """Which of `n` rows are alone in a group, once the other such rows are gone (Correia 2015).
+    """Which of `n` rows are alone in a group, once the other such rows are gone.
 
     An effect fits each of them exactly, so they say nothing about the slopes or the variance.
     """

@@ -81,7 +81,7 @@ def is_f_form(form: str) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
+class TargetRegression:
     """Least squares of `target`, or of each of its rows, on a `space` with a constant."""
 
     target: np.ndarray
@@ -121,7 +121,7 @@ class Regression:
 
 
 @dataclass(frozen=True, eq=False)
-class Auxiliary(Regression):
+class Auxiliary(TargetRegression):
     """The auxiliary regression of a fit, which can turn its statistics into tests.
 
     `label` names the target, and `again` gives the same regression for null samples. `rows` are
@@ -132,7 +132,7 @@ class Auxiliary(Regression):
     fit: Fit
     label: str
     regressors: Regressors
-    again: Callable[[Refit], list[Regression]]
+    again: Callable[[Refit], list[TargetRegression]]
     rows: np.ndarray | slice
     scores: Callable[[], Scores] | None = None
     quick_leverage: Callable[[], np.ndarray] | None = None  # the fit's, if it has a cheaper source
@@ -148,12 +148,12 @@ class Auxiliary(Regression):
     ) -> "Auxiliary":
         """`measure` of the residuals in `rows`, such as the "squared" ones, on `regressors`."""
 
-        def again(refit: Refit) -> list[Regression]:
+        def again(refit: Refit) -> list[TargetRegression]:
             targets = measure(refit.resid[:, rows])
             if regressors.rebuild is None:
-                return [Regression(targets, regressors.space)]
+                return [TargetRegression(targets, regressors.space)]
             spaces = (Projection(z[rows]) for z in regressors.rebuild(refit))
-            return list(map(Regression, targets, spaces))
+            return list(map(TargetRegression, targets, spaces))
 
         def scores() -> Scores:
             return Scores(
@@ -294,7 +294,7 @@ class Auxiliary(Regression):
         if not _HIGH_LEVERAGE < h.max() < 1 - NEGLIGIBLE:
             return False
         target = self.scores().measure(fit.resid[self.rows] / np.sqrt(1 - h))
-        return ChiSquare(self.df[0]).sf(Regression(target, self.space).statistic()) > _SAFE
+        return ChiSquare(self.df[0]).sf(TargetRegression(target, self.space).statistic()) > _SAFE
 
     def _table(self, resid: np.ndarray) -> pd.DataFrame:
         space, regressors = self.space, self.regressors

@@ -17,9 +17,8 @@ from hettest.inference.assumptions import dependence_doubts
 from hettest.inference.calibration import Plan, calibrate
 from hettest.inference.distributions import Distribution
 from hettest.inference.hypothesis import HypothesisTest
-from hettest.inference.median_fit import MedianFit
-from hettest.inference.resampling import Resampler
-from hettest.inference.schemes import Permutations, PermutedErrors
+from hettest.inference.resampling import Permutations, PermutedErrors, Resampler
+from hettest.inference.robust_fit import MedianFit
 
 F = TypeVar("F", bound=Callable[..., Any])
 Needs = Literal["normal", "symmetric"] | None

@@ -15,7 +15,7 @@ from hettest._linalg import Projection
 from hettest._linalg.tolerances import NEGLIGIBLE, SOLVED
 from hettest._parallel import Progress
 from hettest.classical import regressors
-from hettest.classical.auxiliary import Auxiliary, AuxiliaryTest, Regression
+from hettest.classical.auxiliary import Auxiliary, AuxiliaryTest, TargetRegression
 from hettest.classical.calibration import Calibration, documented
 from hettest.classical.clustered import Scores
 from hettest.exceptions import InputError, doubt
@@ -255,13 +255,13 @@ def _check_loss_test(
     def loss(resid: np.ndarray) -> np.ndarray:
         return resid * (tau - (resid < 0))
 
-    def again(refit: Refit) -> list[Regression]:
+    def again(refit: Refit) -> list[TargetRegression]:
         resid = solver.prepared.residuals(refit.response, tau)
         if not is_fitted(scale):
-            return [Regression(loss(resid), right.space)]
+            return [TargetRegression(loss(resid), right.space)]
         fitted = (refit.response - resid) / (fit.sqrt_weights if scale == "fitted" else 1)
         spaces = (Projection(regressors.with_square(row)) for row in fitted)
-        return list(map(Regression, loss(resid), spaces))
+        return list(map(TargetRegression, loss(resid), spaces))
 
     def residualiser(rows: np.ndarray) -> Residualiser:
         weights = np.ones(len(rows)) if survey is None else survey[rows]

@@ -1,7 +1,7 @@
-"""Tests of a variance that depends on its own past: Engle's, McLeod and Li's, and Li and Mak's."""
+"""Tests of a variance that depends on its own past, on a fit's residuals as one series."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,15 +9,18 @@ import numpy as np
 import pandas as pd
 
 from hettest._data.checks import check_count
+from hettest._limits import limits
 from hettest._linalg import Projection, ratio
+from hettest._linalg.tolerances import NEGLIGIBLE
 from hettest._parallel import Progress
-from hettest.classical.auxiliary import Auxiliary, AuxiliaryTest, Regression, is_f_form
+from hettest.classical.auxiliary import Auxiliary, AuxiliaryTest, TargetRegression, is_f_form
 from hettest.classical.calibration import Calibration, documented
 from hettest.classical.regressors import Regressors
-from hettest.classical.series import Series
-from hettest.exceptions import InputError, code_of
-from hettest.fits.adapters import SeriesLike
+from hettest.exceptions import InputError, code_of, doubt
+from hettest.fits.adapters import SeriesLike, as_fit
+from hettest.fits.adapters.statsmodels import plain_residuals
 from hettest.fits.least_squares import Refit
+from hettest.fits.protocol import Fit
 from hettest.fits.residuals import ResidualSeries
 from hettest.inference.distributions import ChiSquare
 from hettest.inference.hypothesis import HypothesisTest
@@ -26,6 +29,61 @@ from hettest.output.summary import Table
 from hettest.output.words import counted
 
 _NO_ARCH = "the variance does not depend on past errors"
+PARTS = ("sign bias", "negative size bias", "positive size bias")
+_FEWEST_OF_A_SIGN = 3
+
+
+@dataclass(frozen=True)
+class Series:
+    """A fit, the `order` that puts its rows oldest first, and their places in `time`, from 0."""
+
+    fit: Fit
+    order: np.ndarray | slice
+    time: np.ndarray
+
+    @classmethod
+    def of(cls, given: Any, data: Any, method: str) -> "Series":
+        """The series of a fit or of bare residuals, with any doubts among the fit's notes."""
+        if method == "asymptotic":
+            given = plain_residuals(given) or given
+        fit = as_fit(given, data, needs=())
+        data, size = fit.data, np.abs(fit.resid)
+        if np.ptp(size) <= NEGLIGIBLE * size.max():
+            raise InputError("The residuals all have the same size, so their squares are constant.")
+        if data.time is not None and data.unit is not None:
+            raise InputError(
+                f"This test takes lags in one series, but the data are a panel of {data.unit.name}"
+                ". Test one unit at a time, or use diagnose."
+            )
+        order: np.ndarray | slice = slice(None)
+        if data.time is None:
+            time = data.rows - data.rows[0]
+            notes = data.calendar_doubts(gaps=time[-1] < len(time))
+        else:
+            order, steps = data.time.in_order(ranks=not data.time.fills_its_span)
+            time, notes = np.cumsum([0, *steps[1:]]).astype(np.intp), []
+        if gaps := time[-1] + 1 - len(time):
+            text = f"The series has a gap ({gaps:,} rows). No lag reaches into a missing row."
+            notes.append(doubt(text, "gaps"))
+        return cls(replace(fit, notes=(*fit.notes, *notes)) if notes else fit, order, time)
+
+    @property
+    def resid(self) -> np.ndarray:
+        """The residuals, oldest first."""
+        return self.fit.resid[self.order]
+
+    def check_lags(self, lags: int | None) -> int:
+        """`lags`, or their default, if the series is long enough."""
+        n = len(self.time)
+        lags = max(min(10, n // 5), 1) if lags is None else check_count("lags", lags)
+        if 2 * lags + 2 > n:
+            raise InputError(
+                f"Too few rows: {n:,} for {counted(lags, 'lag')}, which need at least "
+                f"{2 * lags + 2:,}. Use fewer lags."
+            )
+        limits.check("columns", lags, "The table of lags", "Use fewer lags.")
+        limits.check("cells", lags * n, "The table of lags", "Use fewer lags.")
+        return lags
 
 
 @documented
@@ -69,11 +127,13 @@ def arch_lm(
             f"Too few rows: {len(rows):,} have all of their {lags} lags. Use fewer lags."
         )
 
-    def regression(resid: np.ndarray) -> Regression:
+    def regression(resid: np.ndarray) -> TargetRegression:
         squares = resid[series.order] ** 2
-        return Regression(squares[rows], Projection(_lagged(squares, rows, lags), overwrite=True))
+        return TargetRegression(
+            squares[rows], Projection(_lagged(squares, rows, lags), overwrite=True)
+        )
 
-    def again(refit: Refit) -> list[Regression]:
+    def again(refit: Refit) -> list[TargetRegression]:
         return list(map(regression, refit.resid))
 
     own = regression(series.fit.resid)
@@ -231,15 +291,86 @@ def li_mak(
     )
 
 
-def _unexplained_lags(model: Projection, lags: int, resid: np.ndarray) -> Regression:
+def _unexplained_lags(model: Projection, lags: int, resid: np.ndarray) -> TargetRegression:
     """The centred squares on their lags, each less its fit on `model`."""
     centred = resid**2 - np.mean(resid**2)
     past = _lagged(np.pad(centred, (lags, 0)), lags + np.arange(len(resid)), lags).T
     rest = model.residuals(past)
     live = np.linalg.norm(rest, axis=1) > 1e-4 * np.linalg.norm(past, axis=1)
-    return Regression(model.residuals(centred), Projection(rest[live].T))
+    return TargetRegression(model.residuals(centred), Projection(rest[live].T))
 
 
 def _corrected_portmanteau(model: Projection, lags: int, resid: np.ndarray) -> np.ndarray:
     """n r'V^-1 r, as a regression: V is what the gradient of log variance leaves of the lags."""
     return np.array([_unexplained_lags(model, lags, row).statistic() for row in resid])
+
+
+@documented
+def sign_bias(
+    fit: SeriesLike,
+    *,
+    data: Any = None,
+    method: str = "asymptotic",
+    n_resamples: int = 999,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: Progress = "auto",
+) -> AuxiliaryTest:
+    """Test whether the last shock's sign and size predict the variance (Engle and Ng 1993).
+
+    Regress the squared standardised residual on a constant, S, S e and (1 - S) e, where e is the
+    previous shock and S is 1 if it was negative. The joint statistic ``n R^2`` is chi-square(3).
+    The result's ``auxiliary`` has the t test of each part: the sign bias, the negative size bias
+    and the positive size bias.
+
+    Parameters
+    ----------
+    fit : ARCHModelResult, array-like, least-squares fit or str
+        With a result of the ``arch`` package, e is the shock before it is standardised, and the
+        regression also has the gradient of the log variance, which allows for the fit. Anything
+        else is one series, as in `arch_lm`; ARCH that is left in it shows as size bias.
+    {shared}
+
+    Returns
+    -------
+    AuxiliaryTest
+    """
+    calibration = Calibration(method, Resampler(n_resamples, rng, n_jobs, progress))
+    series = Series.of(fit, data, method)
+    fit, rows = series.fit, 1 + np.flatnonzero(np.diff(series.time) == 1)
+    _check_signs(series.resid[rows - 1])
+    volatility, model, title = np.ones(fit.nobs), None, "Engle-Ng sign bias test"
+    if isinstance(fit, ResidualSeries) and fit.variance_gradient is not None:
+        assert fit.volatility is not None
+        volatility, model = fit.volatility, Projection(fit.variance_gradient[rows])
+        title += f", after {fit.volatility_model}"
+        fit = replace(fit, notes=tuple(n for n in fit.notes if code_of(n) != "standardised"))
+
+    def regression(resid: np.ndarray) -> TargetRegression:
+        standardised = resid[series.order]
+        shock = (standardised * volatility)[rows - 1]
+        parts = [shock < 0, np.minimum(shock, 0), np.maximum(shock, 0)]
+        table = np.array([standardised[rows] ** 2, *parts])
+        if model is not None:  # The same slopes as with the gradient among the regressors
+            table = model.residuals(table) + table.mean(axis=1, keepdims=True)
+        return TargetRegression(table[0], Projection(table[1:].T))
+
+    def again(refit: Refit) -> list[TargetRegression]:
+        return list(map(regression, refit.resid))
+
+    own, positions = regression(fit.resid), np.arange(fit.nobs)[series.order][rows]
+    label = "squared residuals" if model is None else "squared standardised residuals"
+    right = Regressors(own.space, PARTS, way_out="Use a longer series.")
+    auxiliary = Auxiliary(own.target, own.space, fit, label, right, again, positions)
+    null = "the sign and size of the last shock do not predict the variance"
+    lm = auxiliary.nobs * auxiliary.rsquared
+    return auxiliary.chi2_test(lm, title, calibration, null=null, serial=True)
+
+
+def _check_signs(shocks: np.ndarray) -> None:
+    negative = int(np.sum(shocks < 0))
+    if min(negative, len(shocks) - negative) < _FEWEST_OF_A_SIGN:
+        raise InputError(
+            f"The test needs shocks of both signs, but {negative:,} of {len(shocks):,} are "
+            'negative. Pass returns or residuals, or remove the mean with "ret ~ 1".'
+        )

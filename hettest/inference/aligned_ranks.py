@@ -21,8 +21,8 @@ from scipy import special
 
 from hettest._linalg import orthonormal_slopes
 from hettest.inference.calibration import Cost
-from hettest.inference.median_fit import MedianFit
-from hettest.inference.schemes import PermutedErrors
+from hettest.inference.resampling import PermutedErrors
+from hettest.inference.robust_fit import MedianFit
 from hettest.inference.sparsity import inner_bandwidth
 from hettest.inference.ties import atom_width
 

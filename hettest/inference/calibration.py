@@ -9,8 +9,7 @@ import numpy as np
 from hettest.exceptions import doubt
 from hettest.inference.distributions import Distribution
 from hettest.inference.hypothesis import HypothesisTest
-from hettest.inference.resampling import Resampler
-from hettest.inference.schemes import Scheme
+from hettest.inference.resampling import Resampler, Scheme
 
 METHODS = ("auto", "permutation", "asymptotic")
 

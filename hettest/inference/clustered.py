@@ -35,8 +35,7 @@ from hettest.fits.protocol import Fit
 from hettest.inference.dependence import Clustered, Independent
 from hettest.inference.distributions import NORMAL, ChiSquare
 from hettest.inference.hypothesis import HypothesisTest, Tail
-from hettest.inference.resampling import Resampler
-from hettest.inference.schemes import DonorClusters, NormalDraws, RandomSigns
+from hettest.inference.resampling import DonorClusters, NormalDraws, RandomSigns, Resampler
 
 # Each acts on errors along the last axis. A measure may put several scores on an axis before it.
 Measure = Callable[[np.ndarray], np.ndarray]

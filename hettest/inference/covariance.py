@@ -19,8 +19,7 @@ from hettest._thresholds import FEW_CLUSTERS, FEW_CLUSTERS_UNADJUSTED
 from hettest.exceptions import InputError, Note, doubt
 from hettest.fits.influence import Influence
 from hettest.inference.dependence import Clustered, Dependence, Independent, Serial
-from hettest.inference.hat_blocks import HatBlocks, nested_rank
-from hettest.inference.small_sample import Adjustment
+from hettest.inference.small_sample import Adjustment, HatBlocks, nested_rank
 
 
 @dataclass(frozen=True, eq=False)

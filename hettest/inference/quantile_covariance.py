@@ -12,9 +12,9 @@ from hettest._data.model_data import ModelData
 from hettest._linalg import independent_columns, inverse_gram, ratio
 from hettest._linalg.tolerances import SOLVED, TIED
 from hettest._solvers.quantile import QuantileSolver
+from hettest._thresholds import FEW_CLUSTERS_UNADJUSTED
 from hettest.exceptions import Note, code_of, collected_doubts, doubt
 from hettest.fits.least_squares import LeastSquaresFit
-from hettest.inference.covariance import _FEW_CLUSTERS as FEW_CLUSTERS
 from hettest.inference.resampling import Resampler
 from hettest.inference.standard_errors import fit_covariance
 from hettest.output.words import listed
@@ -130,7 +130,7 @@ class Bootstrap:
         """What to say of the clusters."""
         if not self.clusters:
             return []
-        if (count := self.df() + 1) < FEW_CLUSTERS:
+        if (count := self.df() + 1) < FEW_CLUSTERS_UNADJUSTED:
             text = f"With only {count} clusters, the standard errors may be too small."
             return [doubt(text, "few-clusters")]
         names = listed(way.name for way in self.clusters)

@@ -9,8 +9,8 @@ from hettest.exceptions import InputError, doubt
 from hettest.fits.influence import Influence
 from hettest.inference.dependence import Clustered, Dependence, Serial
 from hettest.inference.distributions import ChiSquare
-from hettest.inference.hat_blocks import nested_rank
 from hettest.inference.hypothesis import HypothesisTest
+from hettest.inference.small_sample import nested_rank
 from hettest.inference.wald import quadratic_form
 
 # With fewer clusters than this for each restriction, the LM statistic can hardly reject.

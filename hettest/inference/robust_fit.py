@@ -1,19 +1,71 @@
-"""Two steps that prepare residuals for the verdict: bounding outliers, and removing an AR part."""
+"""Fits that prepare residuals for a test: the median, Huber's, and an autoregression.
+
+Least squares spreads an outlier over all its residuals, which then look more normal than the
+errors and make a permutation test reject too often. A median fit leaves the outlier where it is.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from hettest._linalg import Projection
 from hettest._linalg.tolerances import SOLVED
-from hettest.inference.ties import Ties
+from hettest.exceptions import InputError
+from hettest.inference.resampling import PermutedErrors
+
+if TYPE_CHECKING:
+    from hettest._solvers.quantile import QuantileSolver
 
 _CLIPPED_SHARE = 0.1
 _MOST_STEPS = 60
 # Steps end below this many standard errors.
 _SETTLED = 1e-2
 _MOST_LAGS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class MedianFit:
+    """The median regression of `y` on a design `x` of full rank."""
+
+    x: np.ndarray
+    y: np.ndarray
+    solver: "QuantileSolver"
+
+    @classmethod
+    def of(cls, x: np.ndarray, y: np.ndarray) -> "MedianFit":
+        from hettest._solvers.quantile import QuantileSolver  # numba is slow to import
+
+        return cls(x, y, QuantileSolver(x))
+
+    @cached_property
+    def resid(self) -> np.ndarray:
+        """The residuals, exactly zero in the rows that the fit passes through."""
+        return self.refit(self.y)[0]
+
+    @cached_property
+    def errors(self) -> PermutedErrors:
+        """Shuffles of the residuals, less the zeros that the fit forced: one for each coefficient.
+
+        Further zeros are ties in the data, and stay.
+        """
+        free = np.argsort(np.abs(self.resid), kind="stable")[self.x.shape[1] :]
+        return PermutedErrors(np.sort(self.resid[free]), len(self.y))
+
+    def refit(self, responses: np.ndarray) -> np.ndarray:
+        """The residuals of each row of `responses`."""
+        return self.solver.residuals(responses, 0.5)
+
+    def checked(self) -> "MedianFit":
+        """This fit, unless it is perfect."""
+        if not self.resid.any():
+            raise InputError(
+                "The fit is perfect: the regressors fit the response exactly, so there is no "
+                "variance to study. Check that none of them was computed from it."
+            )
+        return self
 
 
 @dataclass(frozen=True)
@@ -31,7 +83,9 @@ class HuberFit:
     def of(cls, y: np.ndarray, survey: np.ndarray | None) -> "HuberFit":
         """It clips a tenth of the rows, not counting those at the commonest response."""
         sample = y[:: 1 + len(y) // 50_000]
-        level = 1 - _CLIPPED_SHARE * (1 - Ties(sample, sample).largest_share)
+        level = 1 - _CLIPPED_SHARE * (
+            1 - np.unique(sample, return_counts=True)[1].max() / len(sample)
+        )
         return cls(1.0 if survey is None else np.sqrt(survey / survey.mean()), level)
 
     def space(self, x: np.ndarray) -> Projection:

@@ -17,7 +17,7 @@ from hettest.fits.influence import Influence
 from hettest.fits.protocol import Reported
 from hettest.inference.covariance import Covariance, covariance
 from hettest.inference.dependence import Clustered, Dependence, Independent, Serial, dependence_of
-from hettest.inference.hat_blocks import power
+from hettest.inference.small_sample import power
 from hettest.inference.wald import coefficient_table
 
 ROW_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "HC4", "HC4m", "HC5")

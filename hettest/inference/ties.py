@@ -13,7 +13,7 @@ from hettest._linalg import independent_columns
 from hettest._linalg.tolerances import ROUNDING, TIED
 from hettest.exceptions import Note, doubt
 from hettest.inference.density import robust_scale
-from hettest.inference.median_fit import MedianFit
+from hettest.inference.robust_fit import MedianFit
 
 _OFF_GRID = 1e-3  # of a step: what storage in single precision, or a shift, may leave
 _SAME_VALUE = 1e-6  # of the scale: two responses this close are one point of the grid

@@ -20,10 +20,10 @@ from hettest.exceptions import InputError, doubt
 from hettest.fits.influence import Influence
 from hettest.inference.covariance import cr1_factor
 from hettest.inference.dependence import Clustered, Serial
-from hettest.inference.hat_blocks import HatBlocks, power
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler
 from hettest.inference.restricted import Restricted, independent_units, one_way_doubts
+from hettest.inference.small_sample import HatBlocks, power
 from hettest.inference.standard_errors import (
     concentration_doubts,
     error_dependence,

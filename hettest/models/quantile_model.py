@@ -11,9 +11,9 @@ from hettest._data.checks import check_choice
 from hettest._data.model_data import ModelData, checked_regression
 from hettest._data.order import SortedSample
 from hettest._solvers.quantile import QuantileSolver
+from hettest._thresholds import FEW_CLUSTERS_UNADJUSTED
 from hettest.exceptions import doubt
 from hettest.inference.covariance import with_groups
-from hettest.inference.quantile_covariance import FEW_CLUSTERS
 from hettest.models.base import Model
 
 M = TypeVar("M", bound="QuantileModel")
@@ -108,7 +108,7 @@ def effective_clusters(data: ModelData) -> list[int]:
 def _unequal_cluster_doubts(data: ModelData) -> list[str]:
     """Warn of clusters that are many enough by their count, but not by their sizes."""
     for way, effective in zip(data.clusters, effective_clusters(data), strict=True):
-        if effective < FEW_CLUSTERS <= way.count:
+        if effective < FEW_CLUSTERS_UNADJUSTED <= way.count:
             text = (
                 f"The {way.count:,} clusters of {way.name} are so unequal that they count as about "
                 f"{effective}, so the standard errors may be too small."

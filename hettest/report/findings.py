@@ -1,7 +1,8 @@
 """Everything that a diagnosis reports. Each part is plain data, computed when it is first used."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,16 +10,18 @@ import pandas as pd
 from hettest.exceptions import code_of, collected_doubts
 from hettest.fits.protocol import Fit
 from hettest.fits.solve import Regression
+from hettest.inference.dependence import Clustered
 from hettest.inference.resampling import Resampler
+from hettest.inference.standard_errors import fit_covariance
 from hettest.report.advice import Advice
 from hettest.report.battery import Battery, Outcome
-from hettest.report.errors import error_table, plain_errors
+from hettest.report.figures import Sketch, sketch
 from hettest.report.other_causes import OtherCauses
 from hettest.report.pattern import Pattern
 from hettest.report.ratios import scale_ratios
-from hettest.report.sketch import Sketch, sketch
 from hettest.report.user_code import Caller, Step
 from hettest.verdict.examination import Examination
+from hettest.verdict.setting import Setting
 
 # What a saved diagnosis holds. These names are part of the format.
 PARTS = """
@@ -181,3 +184,30 @@ class Findings:
     @cached_property
     def _battery_results(self) -> tuple[dict[str, Outcome], tuple[str, ...]]:
         return self._battery.run()
+
+
+def plain_errors(fit: Any, cov_type: str) -> np.ndarray:
+    """The standard errors for independent rows, of a `Fit` that has coefficients."""
+    if "influence" not in fit.abilities or not fit.data.x.width:
+        return np.empty(0)
+    with collected_doubts():
+        return fit_covariance(fit, cov_type).bse
+
+
+def error_table(fit: Any, setting: Setting) -> pd.DataFrame:
+    """Each coefficient with its classical standard error, the user's own, and the advised one."""
+    if "influence" not in fit.abilities or not fit.data.x.width:
+        return pd.DataFrame()
+    names, dependence = list(fit.data.x.names), setting.dependence
+    columns = {"coef": fit.coef, "classical": plain_errors(fit, "nonrobust")}
+    if (own := setting.given.reported) is not None:
+        columns[f"yours ({own.cov_type})"] = own.bse.reindex(names).to_numpy()
+    label = "robust"
+    if isinstance(dependence, Clustered):
+        label = "clustered"
+        if not fit.data.clusters:
+            fit = replace(fit, data=replace(fit.data, clusters=dependence.ways))
+    columns[label] = robust = fit_covariance(fit).bse
+    with np.errstate(invalid="ignore"):
+        columns[f"{label} / classical"] = robust / columns["classical"]
+    return pd.DataFrame(columns, index=names)

@@ -15,7 +15,7 @@ from hettest._data.build import design_from_formula, from_formula
 from hettest.exceptions import code_of, collected_doubts
 from hettest.fits.iv import IVFit
 from hettest.fits.solve import solve
-from hettest.inference.schemes import DonorClusters
+from hettest.inference.resampling import DonorClusters
 
 TESTS = {
     "breusch_pagan": ht.breusch_pagan,

@@ -9,7 +9,7 @@ from scipy import stats
 import hettest as ht
 from benchmarks import dependent
 from hettest.inference.robust_fit import Autoregression, HuberFit
-from hettest.verdict.scores import smooth_scores
+from hettest.verdict.ranking import smooth_scores
 
 
 def diagnose(formula, data=None, **options):

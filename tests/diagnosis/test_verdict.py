@@ -9,7 +9,7 @@ from scipy import optimize, stats
 import hettest as ht
 from hettest.inference.aligned_ranks import median_influence
 from hettest.verdict.evidence import _log_chi_square_tail
-from hettest.verdict.scores import StudentScore
+from hettest.verdict.ranking import StudentScore
 from tests.diagnosis.cases import MOST_OF_20, count_rejections, samples
 
 FORMULA = "y ~ x + z + w + d + g"

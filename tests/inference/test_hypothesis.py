@@ -7,9 +7,8 @@ from scipy import stats
 
 import hettest as ht
 from hettest.inference.distributions import NORMAL, ChiSquare, FisherF, StudentT
-from hettest.inference.median_fit import MedianFit
-from hettest.inference.resampling import Resampler
-from hettest.inference.schemes import NormalDraws
+from hettest.inference.resampling import NormalDraws, Resampler
+from hettest.inference.robust_fit import MedianFit
 
 LABELS = {"name": "A test", "null": "nothing"}
 

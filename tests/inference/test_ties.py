@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hettest.inference import ties
-from hettest.inference.median_fit import MedianFit
+from hettest.inference.robust_fit import MedianFit
 
 
 @pytest.mark.parametrize("censored", [False, True])

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from hettest._data.model_data import ModelData
+from hettest._thresholds import MANY_GROUPS
+from hettest.exceptions import Note
 from hettest.fits.adapters import foreign
 from hettest.fits.adapters.covariances import CovarianceType, covariance_type
 from hettest.fits.panel import absorb_dummies
@@ -14,7 +16,6 @@ from hettest.fits.protocol import Ability, Fit
 from hettest.fits.solve import reproduce
 
 _PACKAGE = "linearmodels"
-_MANY_DUMMIES = 20
 _OTHER_EFFECTS = "Only categories can be absorbed: move continuous variables to exog."
 
 
@@ -34,8 +35,9 @@ def adapt(source: Any, needs: Collection[Ability]) -> Fit | None:
         data = read(source, covariance)
         reported = covariance.reported(source.params.index, source.std_errors, source.pvalues)
     notes = covariance.doubts()
-    if data.instruments is not None and (absorbed := _with_effects(data)) is not None:
-        data, notes = absorbed[0], (*notes, absorbed[1])
+    if data.instruments is not None:
+        data, absorbed = _with_effects(data)
+        notes += tuple(absorbed)
     resid = source.resids.to_numpy()
     return reproduce(
         data, resid, _PACKAGE, coef=source.params, way_out=way_out, notes=notes, reported=reported
@@ -73,12 +75,11 @@ def _instrumental(source: Any, covariance: CovarianceType) -> ModelData:
     return _cross_section(source, covariance, beside_exog(model.endog), instruments)
 
 
-def _with_effects(data: ModelData) -> tuple[ModelData, str] | None:
+def _with_effects(data: ModelData) -> tuple[ModelData, list[Note]]:
     """IV2SLS cannot absorb effects, so a panel's units reach it as dummies."""
     dummies = data.x.dummies
-    units = [dummies[1]] if dummies and dummies[1].count >= _MANY_DUMMIES else []
-    data, notes = absorb_dummies(data, units)
-    return (data, notes[0]) if notes else None
+    units = [dummies[1]] if dummies and dummies[1].count >= MANY_GROUPS else []
+    return absorb_dummies(data, units)
 
 
 def _absorbing(source: Any, covariance: CovarianceType) -> ModelData:

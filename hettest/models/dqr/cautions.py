@@ -6,14 +6,15 @@ from hettest._data.design import Design
 from hettest._data.model_data import ModelData
 from hettest._linalg import ratio
 from hettest._linalg.tolerances import SOLVED
+from hettest._thresholds import FEW_CLUSTERS_FOR_QUANTILES, FEW_CLUSTERS_UNADJUSTED
 from hettest.exceptions import Note, collected_doubts, doubt
 from hettest.inference.distributions import NORMAL
-from hettest.inference.quantile_covariance import FEW_CLUSTERS, leverage_doubts
+from hettest.inference.quantile_covariance import leverage_doubts
 from hettest.inference.sparsity import bridge_variance
 from hettest.models.dqr import estimator
 from hettest.models.dqr.covariance import PathCovariance
-from hettest.models.dqr.sample import WeightedSample
-from hettest.models.dqr.statistics import GRID, scale_contrast
+from hettest.models.dqr.estimator import WeightedSample
+from hettest.models.dqr.process_test import GRID, scale_contrast
 from hettest.models.quantile_model import effective_clusters
 from hettest.output.words import listed
 
@@ -23,7 +24,6 @@ _PLAIN_SKEW = 2.2  # standard errors
 _GAP_FLOOR = 0.1  # of the typical gap: ties, or few rows, make some gaps zero
 _MATERIAL_SHIFT = 0.4  # standard errors: a 95% interval then covers 93%
 _WIDE_GAP = 1.5  # standard errors
-_ENOUGH_CLUSTERS = 40
 
 
 def fit_notes(
@@ -52,8 +52,8 @@ def fit_notes(
 
 def cluster_notes(data: ModelData) -> list[str]:
     """Say that intervals are a little short with clusters that are too many for a warning."""
-    count = min(effective_clusters(data), default=_ENOUGH_CLUSTERS)
-    if not FEW_CLUSTERS <= count < _ENOUGH_CLUSTERS:
+    count = min(effective_clusters(data), default=np.inf)
+    if not FEW_CLUSTERS_UNADJUSTED <= count < FEW_CLUSTERS_FOR_QUANTILES:
         return []
     text = (
         f"With the equivalent of {count} equal clusters, the intervals are a little too short: "

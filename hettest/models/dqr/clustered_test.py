@@ -29,8 +29,8 @@ from hettest.inference.clustered import (
 )
 from hettest.inference.dependence import independent_units
 from hettest.inference.hypothesis import HypothesisTest
-from hettest.inference.median_fit import MedianFit
 from hettest.inference.resampling import Resampler
+from hettest.inference.robust_fit import MedianFit
 from hettest.models.quantile_model import relative_weights
 
 

@@ -20,8 +20,12 @@ from hettest.inference.distributions import NORMAL
 from hettest.inference.quantile_covariance import Bootstrap
 from hettest.inference.resampling import Resampler
 from hettest.inference.sparsity import bridge_variance
-from hettest.models.dqr.estimator import QuantilePath, path_sparsity, scale_direction
-from hettest.models.dqr.sample import WeightedSample
+from hettest.models.dqr.estimator import (
+    QuantilePath,
+    WeightedSample,
+    path_sparsity,
+    scale_direction,
+)
 
 # A row's fitted scale counts as at least this share of the mean row's.
 SCALE_FLOOR = 0.1

@@ -12,7 +12,7 @@ from hettest._limits import limits
 from hettest.inference.distributions import NORMAL
 from hettest.inference.sparsity import bridge_variance
 from hettest.models.dqr.estimator import midpoint_grid
-from hettest.models.dqr.scale_estimators import StandardDistribution
+from hettest.models.dqr.linear_scale import StandardDistribution
 
 
 def dqr_efficiency(

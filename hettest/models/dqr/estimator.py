@@ -1,15 +1,20 @@
 """The mean of regression quantiles over a grid of tau (Xiong and Tian 2014, section 2)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
+from hettest._data.grouping import Grouping
+from hettest._data.model_data import ModelData
 from hettest._linalg.tolerances import EXACT, ROUNDING, SOLVED, TIED
 from hettest._parallel import Progress, run_tasks
 from hettest._solvers.quantile import QuantileSolver
 from hettest._storable import Storable
 from hettest.inference import sparsity
-from hettest.models.dqr.sample import WeightedSample
+from hettest.inference.dependence import Clustered, Independent
+from hettest.models.quantile_model import relative_weights
 
 GRIDS = ("midpoint", "random", "process")
 
@@ -17,6 +22,56 @@ GRIDS = ("midpoint", "random", "process")
 DENSE = 50
 # Taus times cells of the design: about a second of work, after which progress can be shown.
 _CELLS_PER_TASK, _MOST_TASKS = 200_000_000, 20
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedSample:
+    """The rows in their canonical order, with their solver. Any `weights` have mean 1."""
+
+    x: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray | None
+    clusters: tuple[Grouping, ...]
+    solver: QuantileSolver
+    labels: pd.Index
+
+    @classmethod
+    def of(cls, data: ModelData) -> "WeightedSample":
+        rows = data.sorted()
+        solver, labels = QuantileSolver(rows.x), data.index[rows.order]
+        return cls(rows.x, rows.y, relative_weights(rows), rows.clusters, solver, labels)
+
+    @cached_property
+    def w(self) -> np.ndarray:
+        """The weights, or ones."""
+        return np.ones(len(self.y)) if self.weights is None else self.weights
+
+    @property
+    def dependence(self) -> Independent:
+        """The independent units: clusters or rows."""
+        return Clustered(len(self.y), self.clusters) if self.clusters else Independent(len(self.y))
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        """The mean row."""
+        return np.average(self.x, axis=0, weights=self.weights)
+
+    @cached_property
+    def orthonormal(self) -> tuple[np.ndarray, np.ndarray]:
+        """Q and R, with X = Q R and Q'WQ the identity."""
+        roots = np.sqrt(self.w)[:, None]
+        basis, triangle = np.linalg.qr(roots * self.x)
+        return basis / roots, triangle
+
+    @cached_property
+    def loadings(self) -> np.ndarray:
+        """W X (X'WX)^-1: each response's part in the least-squares coefficients."""
+        basis, triangle = self.orthonormal
+        return self.w[:, None] * basis @ np.linalg.inv(triangle).T
+
+    def fits(self, taus: np.ndarray) -> np.ndarray:
+        """The regression quantiles at `taus`."""
+        return self.solver.path(self.y, taus, self.weights)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,8 @@ from hettest.inference.quantile_covariance import Bootstrap
 from hettest.inference.resampling import Resampler, Seed, generator
 from hettest.models.dqr import cautions, estimator
 from hettest.models.dqr.covariance import PathCovariance
+from hettest.models.dqr.estimator import WeightedSample
 from hettest.models.dqr.results import DQRResults
-from hettest.models.dqr.sample import WeightedSample
 from hettest.models.quantile_model import QuantileModel
 
 COV_TYPES = ("robust", "linear-scale", "iid", "bootstrap", "cluster")

@@ -16,11 +16,11 @@ from hettest.inference.standard_errors import error_dependence, fit_covariance, 
 from hettest.models.fgls import checks, variance
 from hettest.models.fgls.precision import gamma_covariance
 from hettest.models.fgls.results import FGLSResults
-from hettest.models.fgls.specification import Specification
+from hettest.models.fgls.variance import BaseFGLS
 from hettest.models.least_squares import covariance_fields
 
 
-class FGLS(Specification):
+class FGLS(BaseFGLS):
     """Least squares weighted by an estimated variance, Var(y) = exp(z'gamma) / weights.
 
     Parameters

@@ -1,26 +1,36 @@
 """How well the variance and the mean are known: what FGLS's tests and intervals rest on."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hettest._data.checks import check_choice
 from hettest._data.grouping import Grouping
 from hettest._data.model_data import ModelData
 from hettest._linalg.tolerances import NEGLIGIBLE
 from hettest._thresholds import MANY_GROUPS
-from hettest.classical.transformed import log_square
-from hettest.exceptions import InputError, collected_doubts
+from hettest.classical import regressors
+from hettest.classical.auxiliary import Auxiliary
+from hettest.classical.calibration import Calibration
+from hettest.classical.transformed import log_square, nonzero_rows
+from hettest.exceptions import ConvergenceError, InputError, collected_doubts
 from hettest.fits.absorbed import AbsorbedFit
 from hettest.fits.influence import Influence
-from hettest.fits.least_squares import LeastSquaresFit
+from hettest.fits.least_squares import LeastSquaresFit, Refit
 from hettest.inference.covariance import Covariance, covariance
 from hettest.inference.dependence import Clustered, Independent
+from hettest.inference.distributions import ChiSquare
+from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.standard_errors import ROW_TYPES, error_dependence, resolve_cov_type
 from hettest.models.fgls import variance
-from hettest.models.fgls.specification import Specification
+from hettest.models.fgls.variance import BaseFGLS, Estimator, likelihood_ratio
 from hettest.models.new_effects import effects_at
+from hettest.output.words import listed
+
+_NULL = "the slopes of the log variance are zero"
 
 
 def small_units(data: ModelData) -> Grouping | None:
@@ -30,7 +40,7 @@ def small_units(data: ModelData) -> Grouping | None:
 
 
 def gamma_covariance(
-    model: Specification, weighted: LeastSquaresFit, method: str, cov_type: str, lags: int | None
+    model: BaseFGLS, weighted: LeastSquaresFit, method: str, cov_type: str, lags: int | None
 ) -> Covariance:
     """That of the regression of log e^2 on z, or of the likelihood's score, z (u^2 - 1)."""
     influence, data = _gamma_influence(model, weighted, method)
@@ -42,7 +52,7 @@ def gamma_covariance(
     return replace(found, df=np.inf) if is_normal else found
 
 
-def level_covariance(model: Specification, weighted: LeastSquaresFit, method: str) -> Covariance:
+def level_covariance(model: BaseFGLS, weighted: LeastSquaresFit, method: str) -> Covariance:
     """That of gamma once `dispersion` has corrected its constant, robust in any case.
 
     The error of a fitted log variance is mean(u^2 - 1) + (z - mean z)'(the slopes' error), with u
@@ -96,14 +106,14 @@ def within_rows(
     return x - np.column_stack(centre), np.maximum(own, 0)
 
 
-def _regression_rows(model: Specification, method: str) -> np.ndarray:
+def _regression_rows(model: BaseFGLS, method: str) -> np.ndarray:
     """The rows that gamma rests on: a residual of zero has no logarithm."""
     first = model._first
     return ~first.zero_rows() if model._in_two_steps(method) else np.ones(first.nobs, dtype=bool)
 
 
 def _gamma_influence(
-    model: Specification, weighted: LeastSquaresFit, method: str
+    model: BaseFGLS, weighted: LeastSquaresFit, method: str
 ) -> tuple[Influence, ModelData]:
     first, z, rows = model._first, model._z.values, _regression_rows(model, method)
     space, survey = variance.scale_space(first, z, rows), variance.relative_survey_weights(first)
@@ -126,3 +136,60 @@ def _covariance(
         cov_type, dependence = "CR1", Clustered(influence.nobs, (units,))
     with collected_doubts():  # The mean's covariance has warned already.
         return covariance(influence, cov_type, dependence)
+
+
+def slopes_test(estimator: Estimator, statistic: str, calibration: Calibration) -> HypothesisTest:
+    """The score, likelihood ratio or Wald test, from the fit under the null."""
+    check_choice("statistic", statistic, ("auto", "score", "lr", "wald"))
+    first, z = estimator.first, estimator.variables
+    if not z.width:
+        raise InputError("The variance has no slopes to test: name variables in scale=.")
+    null = _NULL if first.weights is None else "the known weights leave a constant variance"
+    if statistic == "score":
+        auxiliary = Auxiliary.of(first, np.square, "squared", _terms(estimator))
+        lm = auxiliary.nobs * auxiliary.rsquared
+        return auxiliary.chi2_test(lm, "Score test (Koenker's studentized)", calibration, null=null)
+    if statistic == "wald":
+        rows, notes = nonzero_rows(first)
+        terms = _terms(estimator, rows)
+        return Auxiliary.of(first, log_square, "log squared", terms, rows).f_test(
+            "Wald test of the two-step slopes",
+            calibration,
+            null=null,
+            notes=notes,
+            needs="symmetric",
+        )
+    if first.data.sample_weights is not None:
+        raise InputError(
+            "With survey weights the likelihood ratio is not chi-square: use statistic='score'."
+        )
+    return calibration.test(
+        first,
+        likelihood_ratio(first, z.values),
+        ChiSquare(z.width),
+        partial(_likelihood_ratios, estimator),
+        keys=() if estimator.on_fitted else [z.values],
+        needs="normal",
+        name=f"Likelihood ratio test (Harvey) on {listed(z.names)}",
+        null=null,
+        df=z.width,
+    )
+
+
+def _terms(estimator: Estimator, rows: np.ndarray | slice = slice(None)) -> regressors.Regressors:
+    """The scale variables. Those made of fitted values change with each permutation."""
+    z, on_fitted = estimator.variables, estimator.on_fitted
+    terms = regressors.linear(estimator.first, z, "fitted" if on_fitted else None, rows)
+    if not on_fitted or z.recipe is None:
+        return terms
+    return replace(terms, rebuild=lambda refit: map(estimator.scale_at, refit.fitted))
+
+
+def _likelihood_ratios(estimator: Estimator, refit: Refit) -> np.ndarray:
+    values = []
+    for y in refit.response / refit.given_weights:
+        try:
+            values.append(likelihood_ratio(*estimator.refit(y)))
+        except ConvergenceError:  # The likelihood of this draw is unbounded.
+            values.append(np.inf)
+    return np.array(values)

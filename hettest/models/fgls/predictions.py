@@ -16,7 +16,7 @@ from hettest.inference.distributions import StudentT
 from hettest.models.base import interval_frame
 from hettest.models.fgls import precision
 from hettest.models.fgls.checks import extrapolation, tail_notes
-from hettest.models.fgls.specification import Specification
+from hettest.models.fgls.variance import BaseFGLS
 from hettest.models.least_squares import LeastSquaresResults
 
 
@@ -24,7 +24,7 @@ from hettest.models.least_squares import LeastSquaresResults
 class VariancePredictions(LeastSquaresResults):
     """The part of `FGLSResults` that predicts."""
 
-    model: Specification
+    model: BaseFGLS
     method: str
     cov_root: np.ndarray
     log_variance_coef: np.ndarray

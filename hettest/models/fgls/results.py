@@ -18,9 +18,8 @@ from hettest.inference.covariance import Covariance
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Seed
 from hettest.models.fgls import checks, figures
-from hettest.models.fgls.precision import gamma_covariance
+from hettest.models.fgls.precision import gamma_covariance, slopes_test
 from hettest.models.fgls.predictions import VariancePredictions
-from hettest.models.fgls.slopes import slopes_test
 from hettest.output.summary import Section, Summary, Table
 
 if TYPE_CHECKING:

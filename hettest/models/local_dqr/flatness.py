@@ -11,9 +11,9 @@ from hettest._linalg.tolerances import EXACT
 from hettest.exceptions import InputError
 from hettest.inference.aligned_ranks import align
 from hettest.inference.calibration import Plan
-from hettest.inference.median_fit import MedianFit
-from hettest.models.local_dqr import shifts
-from hettest.models.local_dqr.variable import fitted_values
+from hettest.inference.robust_fit import MedianFit
+from hettest.models.local_dqr.log_linear import first_step, standardised
+from hettest.models.local_dqr.variables import fitted_values
 from hettest.models.local_dqr.windows import Bins
 
 # As shares of the rows. The first fits one straight line.
@@ -76,8 +76,8 @@ def shifted_plan(data: ModelData, x: np.ndarray, w: np.ndarray, names: Sequence[
     sample = replace(data, x=data.x.with_intercept()).sorted(first=(x, w))
     w, smooths = w[sample.order], Smooths.along(x[sample.order])
     resid = MedianFit.of(sample.x, sample.y).checked().resid
-    _, sd = shifts.first_step(sample.x, resid, w, names)
-    ranks, projection = align(*shifts.standardised(sample.x, resid, sd)), Projection(w)
+    _, sd = first_step(sample.x, resid, w, names)
+    ranks, projection = align(*standardised(sample.x, resid, sd)), Projection(w)
 
     def statistic(scores: np.ndarray) -> np.ndarray:
         return smooths.statistic(projection.residuals(scores))

@@ -11,20 +11,23 @@ from hettest._limits import limits
 from hettest._linalg.tolerances import EXACT, NEGLIGIBLE
 from hettest._parallel import Progress
 from hettest.exceptions import InputError, doubt
-from hettest.inference.median_fit import MedianFit
 from hettest.inference.resampling import Seed
+from hettest.inference.robust_fit import MedianFit
 from hettest.models.dqr import DQR
 from hettest.models.dqr.estimator import default_count, midpoint_grid
-from hettest.models.local_dqr import bandwidth as rules
-from hettest.models.local_dqr import shifts, windows
-from hettest.models.local_dqr.errors import scale_quantiles
+from hettest.models.local_dqr import windows
+from hettest.models.local_dqr.log_linear import fit_shifts, small_group_doubts
 from hettest.models.local_dqr.results import LocalLinearDQRResults
-from hettest.models.local_dqr.specification import Specification
-from hettest.models.local_dqr.variable import is_fitted
-from hettest.models.local_dqr.variance import VarianceCurve, error_noise, fit_variance
+from hettest.models.local_dqr.variables import BaseLocalLinearDQR, is_fitted
+from hettest.models.local_dqr.variance import (
+    VarianceCurve,
+    error_noise,
+    fit_variance,
+    scale_quantiles,
+)
 
 
-class LocalLinearDQR(Specification):
+class LocalLinearDQR(BaseLocalLinearDQR):
     """A linear mean, and a variance of any shape in one variable (Xiong and Tian 2014).
 
     The model is y = x'beta + s(z) exp(w'gamma) e, where e has mean 0 and variance 1, s is smooth,
@@ -115,7 +118,7 @@ class LocalLinearDQR(Specification):
         """
         check_choice("grid", grid, ("midpoint", "random"))
         if isinstance(bandwidth, str):
-            rule = check_choice("bandwidth", bandwidth, rules.RULES)
+            rule = check_choice("bandwidth", bandwidth, windows.RULES)
         else:
             rule, bandwidth = "given", check_positive("bandwidth", bandwidth)
         if not isinstance(bandwidth, str) and not self.on_fitted:
@@ -134,13 +137,13 @@ class LocalLinearDQR(Specification):
         notes = list(mean.notes)
         if names := self.shift_names:
             w = self._shifts[order]
-            gamma, gamma_cov = shifts.fit_shifts(self.exog[order], resid, x, w, names)
+            gamma, gamma_cov = fit_shifts(self.exog[order], resid, x, w, names)
             resid = resid / np.exp((w - w.mean(axis=0)) @ gamma)
-            notes += shifts.small_group_doubts(w, names)
+            notes += small_group_doubts(w, names)
 
         if isinstance(bandwidth, str):
-            bandwidth = (rules.cross_validated if rule == "cv" else rules.automatic)(x, resid)
-        factors = rules.quantile_factors(taus) if rule == "paper" else np.ones(taus.size)
+            bandwidth = (windows.cross_validated if rule == "cv" else windows.automatic)(x, resid)
+        factors = windows.quantile_factors(taus) if rule == "paper" else np.ones(taus.size)
         nodes, widths = windows.place_nodes(x, bandwidth)
         advice = "Widen the bandwidth, or lower n_quantiles."
         limits.check("cells", 2 * nodes.size * taus.size, "The table of local fits", advice)

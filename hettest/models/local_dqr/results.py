@@ -20,16 +20,21 @@ from hettest.inference.resampling import Resampler, Seed
 from hettest.models.base import interval_frame
 from hettest.models.coefficients import CoefficientResults
 from hettest.models.dqr.estimator import midpoint_grid
-from hettest.models.local_dqr import figures, flatness, tables
-from hettest.models.local_dqr.errors import predictive_quantiles
-from hettest.models.local_dqr.specification import Specification
-from hettest.models.local_dqr.variable import fitted_values, scale_beside, scale_values
-from hettest.models.local_dqr.variance import VarianceCurve
+from hettest.models.local_dqr import figures, flatness
+from hettest.models.local_dqr.variables import (
+    BaseLocalLinearDQR,
+    fitted_values,
+    scale_beside,
+    scale_values,
+)
+from hettest.models.local_dqr.variance import VarianceCurve, predictive_quantiles
 from hettest.output import plots
-from hettest.output.summary import Section, Table
+from hettest.output.summary import Section, Table, Text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+PERCENTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -55,7 +60,7 @@ class LocalLinearDQRResults(CoefficientResults):
         is the kurtosis less one: 2 for normal errors.
     """
 
-    model: Specification
+    model: BaseLocalLinearDQR
     bandwidth: float
     bandwidth_rule: str
     n_quantiles: int
@@ -271,12 +276,12 @@ class LocalLinearDQRResults(CoefficientResults):
         ]
 
     def _tables(self, alpha: float) -> Iterable[Section]:
-        points, shifted = np.quantile(self._along, tables.PERCENTILES), self.scale_coef is not None
+        points, shifted = np.quantile(self._along, PERCENTILES), self.scale_coef is not None
         band = self._band(points, None, pd.Index(points), alpha)
         yield Table("Mean", self._coefficient_table(alpha))
-        yield tables.along(points, band, self.model.scale_name, alpha, shifted)
+        yield along(points, band, self.model.scale_name, alpha, shifted)
         if shifted:
-            yield from tables.shifts(
+            yield from shifts(
                 wald.coefficient_table(self.scale_params, self.scale_bse, np.inf, alpha)
             )
 
@@ -327,3 +332,21 @@ class LocalLinearDQRResults(CoefficientResults):
         """The residuals as if the scale's further variables were at their means."""
         resid = self.resid.to_numpy() / np.sqrt(self._factor(self.model._shifts))
         return resid, label if self.scale_coef is None else f"{label}, others at their means"
+
+
+def along(points: np.ndarray, band: pd.DataFrame, name: str, alpha: float, shifted: bool) -> Table:
+    """The standard deviation at the `PERCENTILES` of the smoothing variable."""
+    table = band**0.5
+    table.index = pd.Index([f"{share:.0%}" for share in PERCENTILES], name="percentile")
+    table.columns = ["std dev", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    table.insert(0, "value", points)
+    held = ", with the other variables at their means" if shifted else ""
+    return Table(f"Standard deviation along {name}{held}", table)
+
+
+def shifts(coefficients: pd.DataFrame) -> list[Section]:
+    """The log-linear part, and how to read its first row."""
+    name, slope = coefficients.index[0], float(coefficients.iloc[0, 0])
+    reading = "A unit more of a variable multiplies the standard deviation by exp(coef)"
+    example = f": by {np.exp(slope):.3g} for {name}." if 0.005 < abs(slope) < 10 else "."
+    return [Table("Log standard deviation", coefficients), Text("", (reading + example,))]

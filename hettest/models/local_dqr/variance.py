@@ -1,4 +1,4 @@
-"""The variance function and its band (Xiong and Tian 2014, Step II and Theorem 4).
+"""The variance function, its band and the standardised errors (Xiong and Tian 2014).
 
 `x` is sorted, and the squared residuals are in its order.
 """
@@ -203,3 +203,20 @@ def _smoothed(
         rows = _window(x, node, width)
         fit[:] = [weights @ values[rows] for weights in linear_weights(x[rows] - node, width)]
     return keep_positive(fits[:, 1], fits[:, 0])[0]
+
+
+def scale_quantiles(resid: np.ndarray, scale: np.ndarray, taus: np.ndarray) -> np.ndarray:
+    """The c that minimises the check loss of resid - c scale, at each tau: equation (4.12).
+
+    It is a quantile of resid / scale, with the rows weighted by their scale.
+    """
+    errors = resid / scale
+    order = np.argsort(errors)
+    reached = np.cumsum(scale[order]) / scale.sum()
+    return errors[order][np.searchsorted(reached[:-1], taus - 1e-9)]
+
+
+def predictive_quantiles(errors: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The values below which a new error falls with probability `levels`."""
+    positions = np.arange(1, errors.size + 1) / (errors.size + 1)
+    return np.interp(NORMAL.ppf(levels), NORMAL.ppf(positions), np.sort(errors))

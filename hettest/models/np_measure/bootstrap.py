@@ -9,7 +9,7 @@ import numpy as np
 from hettest._data.order import canonical_order
 from hettest.inference.ties import jitter
 from hettest.models.np_measure.smoother import Smoother
-from hettest.models.np_measure.support import loss_weights
+from hettest.models.np_measure.variables import loss_weights
 
 Statistic = Callable[[Smoother, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 

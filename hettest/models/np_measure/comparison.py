@@ -9,8 +9,8 @@ from hettest.exceptions import doubt
 from hettest.inference.distributions import ChiSquare
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.models.np_measure.estimate import Corrected
-from hettest.models.np_measure.specification import Specification
 from hettest.models.np_measure.statistics import Bonferroni
+from hettest.models.np_measure.variables import BaseNPHetMeasure
 from hettest.output.summary import Table
 
 
@@ -43,7 +43,7 @@ def equal_measures_test(
     )
 
 
-def comparison_doubts(first: Specification, second: Specification) -> list[str]:
+def comparison_doubts(first: BaseNPHetMeasure, second: BaseNPHetMeasure) -> list[str]:
     """Warn of samples that share rows, or that measure along different variables."""
     notes = []
     labelled = [

@@ -19,10 +19,15 @@ import numpy as np
 from hettest._linalg.tolerances import NEGLIGIBLE
 from hettest.inference.resampling import Resampler
 from hettest.inference.ties import Ties
-from hettest.models.np_measure.estimate import Corrected, Estimate
-from hettest.models.np_measure.measure import losses, marginal_quantiles, measure
-from hettest.models.np_measure.skew import is_strong, skewed_fit
+from hettest.models.np_measure.estimate import (
+    Corrected,
+    Estimate,
+    losses,
+    marginal_quantiles,
+    measure,
+)
 from hettest.models.np_measure.smoother import Smoother
+from hettest.models.np_measure.tails import is_strong, skewed_fit
 
 # s is smoothed more widely than the quantiles, or its own noise would count as signal.
 _WIDER = 2.5

@@ -16,11 +16,17 @@ from hettest.inference.distributions import NORMAL, Distribution
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, generator, upper_pvalue
 from hettest.inference.ties import Ties, jitter
-from hettest.models.np_measure import bootstrap, outliers, skew, statistics
+from hettest.models.np_measure import bootstrap, statistics
 from hettest.models.np_measure.bootstrap import Null
 from hettest.models.np_measure.estimate import mean_doubts, tau_doubts
 from hettest.models.np_measure.smoother import Smoother
-from hettest.models.np_measure.support import describe_support, effective_rows, loss_weights
+from hettest.models.np_measure.tails import (
+    dominant_share,
+    outlier_doubts,
+    skewed_fit,
+    winsorised_response,
+)
+from hettest.models.np_measure.variables import describe_support, effective_rows, loss_weights
 from hettest.output.summary import Table
 
 STATISTICS = {"leave-in": statistics.leave_in, "gamma": statistics.gamma}
@@ -66,7 +72,7 @@ def zero_measure_test(
         *notes,
         *tau_doubts(taus, effective_rows(loss_weights(smoother.x, box, weights))),
         *mean_doubts(smoother),
-        *outliers.outlier_doubts(smoother, errors),
+        *outlier_doubts(smoother, errors),
         *tie_notes,
     ]
     y = y - np.sort(y)[len(y) // 2]  # A rounded response is now a multiple of its unit.
@@ -124,9 +130,9 @@ def zero_measure_test(
 def _with_robust_mean(null: Null, is_tied: bool) -> Null:
     """The null with a mean and errors that neither skewness nor gross outliers have distorted."""
     smoother, y, errors = null.smoother, null.y, null.errors
-    if not is_tied and (median := skew.skewed_fit(smoother, y, errors)) is not None:
+    if not is_tied and (median := skewed_fit(smoother, y, errors)) is not None:
         return replace(null, winsorised=y - median.resid, pool=median.errors.pool)
-    return replace(null, winsorised=outliers.winsorised_response(smoother, y, errors))
+    return replace(null, winsorised=winsorised_response(smoother, y, errors))
 
 
 def _limit_obstacle(
@@ -136,7 +142,7 @@ def _limit_obstacle(
         return "it is for the leave-in statistic, with degree=0 and no support or weight function"
     if len(y) < _SMALL_SAMPLE:
         return "the rows are few"
-    if outliers.dominant_share(smoother, errors):
+    if dominant_share(smoother, errors):
         return "one outlier dominates"
     return _overrejection(smoother, y)
 

@@ -11,12 +11,18 @@ from hettest._parallel import Progress, check_execution
 from hettest.exceptions import InputError, doubt
 from hettest.inference.resampling import Resampler, Seed, generator
 from hettest.inference.ties import Ties
-from hettest.models.np_measure import bandwidths, outliers
 from hettest.models.np_measure.estimate import dimension_doubts, estimate, mean_doubts, tau_doubts
 from hettest.models.np_measure.results import NPHetMeasureResults
-from hettest.models.np_measure.smoother import Smoother
-from hettest.models.np_measure.specification import Specification, check_rows
-from hettest.models.np_measure.support import (
+from hettest.models.np_measure.smoother import (
+    Smoother,
+    choose_mean_bandwidth,
+    narrow_mean,
+    quantile_bandwidth,
+)
+from hettest.models.np_measure.tails import outlier_doubts
+from hettest.models.np_measure.variables import (
+    BaseNPHetMeasure,
+    check_rows,
     check_support,
     check_weights,
     effective_rows,
@@ -29,7 +35,7 @@ _INFLATING = 0.5  # standard deviations: from here on, rounding alone adds about
 _EXACT_FIT = 1e-7  # of the response's range: the local linear mean leaves no more than this
 
 
-class NPHetMeasure(Specification):
+class NPHetMeasure(BaseNPHetMeasure):
     """How much the variance of y changes with x, in any form (Song and Taamouti 2021).
 
     H(tau) is the share of the check loss of y - m(x) that its conditional tau-quantile saves over
@@ -144,19 +150,19 @@ class NPHetMeasure(Specification):
         given = check_weights(weight_function, design.values, self.data.kept, box)
         sample = self._sorted(given)
         order, x, y = sample.order, design.values[sample.order], sample.y
-        h = bandwidths.quantile_bandwidth(bandwidth, x)
+        h = quantile_bandwidth(bandwidth, x)
         smoother = Smoother(
             **self._columns(order),
             mean=mean,
             degree=degree,
             bandwidth=h,
-            mean_bandwidth=bandwidths.mean_bandwidth(mean_bandwidth, x, h),
+            mean_bandwidth=choose_mean_bandwidth(mean_bandwidth, x, h),
             n_jobs=n_jobs,
             progress=progress,
         )
         smoother.check_size(len(taus), leave_out=True)
         if mean != "constant" and isinstance(mean_bandwidth, str) and mean_bandwidth == "auto":
-            smoother = bandwidths.narrow_mean(smoother, y / np.ptp(y))
+            smoother = narrow_mean(smoother, y / np.ptp(y))
         errors = smoother.residuals(y[None])[0]
         if np.abs(errors).max() <= _EXACT_FIT * np.ptp(y):
             raise InputError(
@@ -170,7 +176,7 @@ class NPHetMeasure(Specification):
             *tau_doubts(taus, effective_rows(weights)),
             *dimension_doubts(design.width),
             *mean_doubts(smoother),
-            *outliers.outlier_doubts(smoother, errors),
+            *outlier_doubts(smoother, errors),
             *(ties.doubts() or _rounding_doubts(ties)),
         ]
         if degree == 0 and (h > np.ptp(x, axis=0)).all():

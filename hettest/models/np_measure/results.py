@@ -1,6 +1,6 @@
 """A fitted measure of heteroskedasticity."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,18 +12,24 @@ from hettest._data.checks import check_choice, check_probability, check_taus
 from hettest._parallel import Progress
 from hettest.exceptions import InputError, doubt
 from hettest.inference.assumptions import dependence_doubts, serial_doubts
+from hettest.inference.distributions import NORMAL
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Seed
 from hettest.models.base import Results
-from hettest.models.np_measure import correction, figures, report
+from hettest.models.np_measure import correction, figures
 from hettest.models.np_measure.comparison import comparison_doubts, equal_measures_test
 from hettest.models.np_measure.estimate import Corrected, Estimate, estimate
 from hettest.models.np_measure.hypothesis import zero_measure_test
-from hettest.models.np_measure.skew import skew_doubts
 from hettest.models.np_measure.smoother import Smoother
-from hettest.models.np_measure.specification import Specification
-from hettest.models.np_measure.support import describe_support, effective_rows, loss_weights, within
-from hettest.output.summary import Section
+from hettest.models.np_measure.tails import SKEW_WARNING, skew_doubts
+from hettest.models.np_measure.variables import (
+    BaseNPHetMeasure,
+    describe_support,
+    effective_rows,
+    loss_weights,
+    within,
+)
+from hettest.output.summary import Section, Table, Text
 from hettest.output.to_json import jsonable
 
 if TYPE_CHECKING:
@@ -49,7 +55,7 @@ class NPHetMeasureResults(Results):
         Of the bootstrap behind `estimate`. No draws stands for the default number.
     """
 
-    model: Specification
+    model: BaseNPHetMeasure
     taus: np.ndarray
     leave_out_values: np.ndarray
     leave_in_values: np.ndarray
@@ -316,7 +322,7 @@ class NPHetMeasureResults(Results):
         ends = self.conf_int(alpha).set_axis([f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1)
         columns = [self.estimate, self.estimate_bse, ends, self.measure.rename("paper's H")]
         frame = pd.concat([*columns, self.measure_leave_in], axis=1)
-        return report.sections(frame, self._names, self._scheme.is_skewed)
+        return sections(frame, self._names, self._scheme.is_skewed)
 
     def _plot_measure(self, ax: Any) -> "Figure":
         taus, found = self.taus, self._uncorrected
@@ -347,3 +353,36 @@ class NPHetMeasureResults(Results):
             has_controls=bool(self.model.control_names),
             width=0.0 if is_discrete else self.bandwidth_values[0],
         )
+
+
+def sections(frame: pd.DataFrame, names: Sequence[str], is_skewed: bool) -> list[Section]:
+    """`frame` has a row for each tau, and the estimate in its first column."""
+    tau = float(frame.iloc[:, 0].idxmax())
+    variables = ", ".join(names)
+    reading = (
+        f"Knowing {variables} cuts the check loss of predicting the errors' {tau:g} quantile by "
+        f"{frame.iloc[:, 0].max():.1%}. A constant variance gives 0."
+    )
+    if (yardstick := two_group_measure(tau, 2.0)) >= 0.0005:
+        reading += (
+            " For comparison, two equal groups of normal errors, one with twice the standard "
+            f"deviation of the other, give {yardstick:.1%}."
+        )
+    caveat = (
+        "The estimate is corrected for bias. The paper's H is biased down, and the leave-in H "
+        "mostly up. The interval does not hold at H = 0: the test decides that."
+    )
+    title = f"H, the share of the check loss that is saved by knowing {variables}"
+    warning = (SKEW_WARNING,) if is_skewed else ()
+    return [Table(title, frame), Text("", (reading, caveat, *warning))]
+
+
+def two_group_measure(tau: float, ratio: float) -> float:
+    """H for two equal groups of normal errors whose standard deviations are 1 and `ratio`.
+
+    With z = xi / s, the expected check loss of N(0, s^2) about xi is s phi(z) + xi (Phi(z) - tau).
+    """
+    sds, quantile = np.array([[1.0], [ratio]]), NORMAL.ppf(tau)
+    xi = quantile * np.linspace(1, ratio, 1001)
+    marginal = (sds * NORMAL.pdf(xi / sds) + xi * (NORMAL.cdf(xi / sds) - tau)).mean(axis=0).min()
+    return float(1 - sds.mean() * NORMAL.pdf(quantile) / marginal)

@@ -10,7 +10,7 @@ from hettest._solvers.local_windows import Tile, Windows
 from hettest.exceptions import InputError
 from hettest.inference.density import kernel_density, robust_scale, silverman_bandwidth
 from hettest.inference.distributions import NORMAL, ChiSquare, Distribution
-from hettest.models.np_measure.measure import check_loss, losses, marginal_quantiles, measure
+from hettest.models.np_measure.estimate import check_loss, losses, marginal_quantiles, measure
 from hettest.models.np_measure.smoother import Smoother
 
 

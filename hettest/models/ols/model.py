@@ -12,11 +12,10 @@ from hettest.fits.least_squares import LeastSquaresFit
 from hettest.inference.covariance import with_groups
 from hettest.inference.standard_errors import COV_TYPES, fit_covariance
 from hettest.models.least_squares import covariance_fields
-from hettest.models.ols.results import OLSResults
-from hettest.models.ols.specification import Regression
+from hettest.models.ols.results import BaseOLS, OLSResults
 
 
-class OLS(Regression):
+class OLS(BaseOLS):
     """Least squares, with standard errors that allow for heteroskedasticity, clusters or time.
 
     Parameters

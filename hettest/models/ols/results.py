@@ -1,7 +1,7 @@
-"""A fitted OLS model: its test of homoskedasticity, its summary and its plots."""
+"""An OLS model's data and its fit: the test of homoskedasticity, the summary and the plots."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,16 +9,19 @@ import numpy as np
 import pandas as pd
 
 from hettest._data.grouping import Grouping
+from hettest._data.model_data import ModelData
+from hettest._data.sampling import check_distinct_weights
 from hettest.classical.squares import breusch_pagan
-from hettest.exceptions import collected_doubts
+from hettest.exceptions import InputError, collected_doubts
 from hettest.fits.least_squares import LeastSquaresFit
+from hettest.fits.solve import solve
 from hettest.inference.dependence import Serial
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.standard_errors import error_dependence
 from hettest.inference.wald import coefficient_table
+from hettest.models.base import Model
 from hettest.models.least_squares import LeastSquaresResults
-from hettest.models.ols.serial import serial_breusch_pagan
-from hettest.models.ols.specification import Regression
+from hettest.models.ols.series_test import serial_breusch_pagan
 from hettest.output import plots
 from hettest.output.escape import plot_label
 
@@ -30,6 +33,34 @@ _GRID_POINTS = 60
 _MOST_COEFFICIENTS = 30  # in a plot
 
 
+class BaseOLS(Model):
+    """The data of a linear regression, and their least-squares solution."""
+
+    def _setup(self, data: ModelData, weights_text: str | None = None) -> None:
+        check_distinct_weights(data.weights, data.sample_weights)
+        super()._setup(data)
+        solution = solve(self.data)
+        assert isinstance(solution, LeastSquaresFit)
+        if not solution.data.x.width:
+            cause = " ".join(["The absorbed effects leave no coefficient.", *solution.notes])
+            raise InputError(f"{cause} Add a regressor that varies within them, or absorb less.")
+        self.data = solution.data
+        if solution.notes:
+            self.data = replace(self.data, notes=(*self.data.notes, *solution.notes))
+        self._solution, self.weights_text = solution, weights_text
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        """The known inverse variances, if there are any."""
+        return self.data.weights
+
+    def _options(self) -> dict[str, Any]:
+        return {"weights_text": self.weights_text} if self.weights_text else {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._restore, (self._state(),)
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class OLSResults(LeastSquaresResults):
     """A fitted `OLS` model. The classical tests and `diagnose` take it, with all that it declares.
@@ -38,7 +69,7 @@ class OLSResults(LeastSquaresResults):
     `df_inference` and `bse_scale`.
     """
 
-    model: Regression
+    model: BaseOLS
 
     _title = "Least squares"
     plot_kinds = ("residuals", "fit", "coefficients")

@@ -15,8 +15,7 @@ from hettest.inference.calibration import METHODS, Cost, Plan, calibrate, choose
 from hettest.inference.density import kernel_density, silverman_bandwidth
 from hettest.inference.distributions import ChiSquare
 from hettest.inference.hypothesis import HypothesisTest
-from hettest.inference.resampling import Resampler
-from hettest.inference.schemes import Permutations
+from hettest.inference.resampling import Permutations, Resampler
 from hettest.inference.sparsity import bridge_variance
 from hettest.inference.ties import Ties
 from hettest.models.quantile_arch import statistics as stats

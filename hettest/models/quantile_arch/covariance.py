@@ -6,7 +6,7 @@ Z Z' / (Z'b)^k. By Kim's (5), a regression quantile errs by the sum over the row
     V1^-1 Z(i) / n  times  (1(e(i) > Q(tau)) - 1 + tau) / f(Q(tau)):
 
 a loading that the past fixes, times a score of the row's own error. Each further source of error
-has the same form, and is one more `Term`.
+has the same form, and is one more `ErrorPart`.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ from hettest.models.quantile_arch.estimation import ScaleFit
 
 
 @dataclass(frozen=True)
-class Term:
+class ErrorPart:
     """A part of an estimate's error: the sum over the rows of `loading` times `score`.
 
     `slope` is the rate at which the score's mean changes with a row's error.
@@ -31,7 +31,7 @@ class Term:
     slope: np.ndarray | None = None
 
 
-def covariance_of(terms: list[Term]) -> np.ndarray:
+def covariance_of(terms: list[ErrorPart]) -> np.ndarray:
     """The sum over j and k of Cov(score j, score k) times loading j' loading k.
 
     The two factors separate because the errors are independent of the past.
@@ -83,7 +83,7 @@ def coefficient_covariance(
     terms = [_quantile_term(fit, taus, size), *([decay] if decay else [])]
     # c moves against b, and so undoes a part of each of those errors.
     net = np.eye(size) - np.outer(np.mean(z / fit.scale[:, None], axis=0), b)
-    terms = [Term(term.loading @ net, term.score, term.slope) for term in terms]
+    terms = [ErrorPart(term.loading @ net, term.score, term.slope) for term in terms]
     terms.append(_variance_term(fit, b))
     terms.append(_mean_term(fit, mean_design, terms))
 
@@ -91,23 +91,23 @@ def coefficient_covariance(
     return np.outer(c, c) * covariance_of(terms) * n / (n - size)
 
 
-def _quantile_term(fit: ScaleFit, taus: np.ndarray, size: int) -> Term:
+def _quantile_term(fit: ScaleFit, taus: np.ndarray, size: int) -> ErrorPart:
     """The score is the mean over tau of 1(e > Q(tau)) / f(Q(tau)). Its variance is Kim's s."""
     a = kim_loading(fit.design, fit.scale)
     score = _mean_of_steps(fit.errors, taus, _sparsity(fit.errors, taus, taus[0] / 2))
     slope = fit.errors <= np.quantile(fit.errors, 1 - taus[0] / 2)
-    return Term(np.pad(a, [(0, 0), (0, size - a.shape[1])]), score, slope)
+    return ErrorPart(np.pad(a, [(0, 0), (0, size - a.shape[1])]), score, slope)
 
 
-def _variance_term(fit: ScaleFit, b: np.ndarray) -> Term:
+def _variance_term(fit: ScaleFit, b: np.ndarray) -> ErrorPart:
     """c is the mean of the squared errors of X, to half the model's power."""
     n, power, mean_square = len(fit.errors), fit.power, fit.squares.mean()
     score = power / 2 * fit.squares / mean_square
     slope = fit.errors ** (2 / power - 1) / mean_square
-    return Term(np.broadcast_to(b / n, (n, len(b))), score, slope)
+    return ErrorPart(np.broadcast_to(b / n, (n, len(b))), score, slope)
 
 
-def _decay_term(fit: ScaleFit, taus: np.ndarray) -> Term | None:
+def _decay_term(fit: ScaleFit, taus: np.ndarray) -> ErrorPart | None:
     """How a decay that minimises the summed check loss errs; None if nothing identifies it.
 
     The loading is Kim's with the decay as one more coefficient, less Kim's without it. The score is
@@ -125,10 +125,10 @@ def _decay_term(fit: ScaleFit, taus: np.ndarray) -> Term | None:
     loading[:, :-1] -= kim_loading(fit.design, fit.scale)
     score = _mean_of_steps(fit.errors, taus, quantiles) / curvature
     slope = np.interp(fit.errors, quantiles, quantiles * density, right=0) / curvature
-    return Term(loading, score - score.mean(), slope)
+    return ErrorPart(loading, score - score.mean(), slope)
 
 
-def _mean_term(fit: ScaleFit, x: np.ndarray, terms: list[Term]) -> Term:
+def _mean_term(fit: ScaleFit, x: np.ndarray, terms: list[ErrorPart]) -> ErrorPart:
     """Each row's effect on the mean's coefficients, times theirs on the other `terms`."""
     lags, resid, power = fit.past.lags, fit.resid, fit.power
     # An orthonormal basis, or a regressor far from zero would cancel twice.
@@ -138,7 +138,7 @@ def _mean_term(fit: ScaleFit, x: np.ndarray, terms: list[Term]) -> Term:
     d_scale = fit.past.regressors(d_size, resid)[..., 1:] @ fit.direction[1:]
     d_error = (d_size[:, lags:] - fit.errors * d_scale) / fit.scale
     effect = sum((d_error * term.slope) @ term.loading for term in terms)
-    return Term((basis[lags:] * fit.scale[:, None] ** (1 / power)) @ effect, fit.signed_errors)
+    return ErrorPart((basis[lags:] * fit.scale[:, None] ** (1 / power)) @ effect, fit.signed_errors)
 
 
 def _with_decay(fit: ScaleFit) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from hettest._linalg.tolerances import TIED
 from hettest.exceptions import doubt
-from hettest.models.quantile_arch.past import Past
+from hettest.models.quantile_arch.memory import Past
 
 
 def scale_floor(design: np.ndarray, coef: np.ndarray) -> float:

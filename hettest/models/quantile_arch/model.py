@@ -20,12 +20,12 @@ from hettest.models.quantile_arch import series
 from hettest.models.quantile_arch.covariance import coefficient_covariance
 from hettest.models.quantile_arch.estimation import ScaleFit
 from hettest.models.quantile_arch.results import QuantileARCHResults
-from hettest.models.quantile_arch.specification import Specification
+from hettest.models.quantile_arch.series import BaseQuantileARCH
 from hettest.models.quantile_arch.statistics import quantile_grid
 from hettest.output.summary import format_pvalue
 
 
-class QuantileARCH(Specification):
+class QuantileARCH(BaseQuantileARCH):
     """An ARCH model, tested and fitted by regression quantiles (Kim 2015).
 
     X(i) = sigma(i) e(i), where sigma(i) = b0 + b1 abs(X(i-1)) + ... + bp abs(X(i-p)), and the

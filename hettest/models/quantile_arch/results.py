@@ -21,9 +21,9 @@ from hettest.models.quantile_arch.backtest import Backtest, roll_forward
 from hettest.models.quantile_arch.calibration import arch_test
 from hettest.models.quantile_arch.covariance import quantile_standard_errors
 from hettest.models.quantile_arch.estimation import ScaleFit, error_quantiles, tail_doubts
-from hettest.models.quantile_arch.order import CRITERIA, information_criteria
-from hettest.models.quantile_arch.past import TESTED_DECAYS, Past
-from hettest.models.quantile_arch.specification import Specification
+from hettest.models.quantile_arch.memory import TESTED_DECAYS, Past
+from hettest.models.quantile_arch.series import BaseQuantileARCH
+from hettest.models.quantile_arch.statistics import CRITERIA, information_criteria
 from hettest.models.quantile_arch.variants import Variant, relative_sizes
 from hettest.output.summary import Section, Table
 
@@ -49,7 +49,7 @@ class QuantileARCHResults(CoefficientResults):
         Its standard error, if it was estimated. Without ARCH the decay has no meaning.
     """
 
-    model: Specification
+    model: BaseQuantileARCH
     taus: np.ndarray
     quantile_coef: np.ndarray
     decay: float | None = None

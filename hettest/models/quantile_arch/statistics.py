@@ -1,4 +1,4 @@
-"""Statistics of Kim (2015), for many series at once.
+"""The statistics of Kim (2015) for many series at once, and the choice of their lags.
 
 `sizes` is (B, length): each row is one series of Y = abs(X), or of X^2 for the quadratic form.
 """
@@ -20,6 +20,7 @@ WEIGHTS = ("uniform", "efficient", "sparsity")
 _SINGULAR, _SPARSEST = 1e-12, 1e-50
 _STACKED_ROWS = 1_000
 _CELLS = 1 << 15  # Kernel heights computed at a time: they stay in the cache.
+CRITERIA = ("aic", "bic")
 
 
 def quantile_grid(rows: int, count: int | None = None) -> np.ndarray:
@@ -41,7 +42,7 @@ def lag_design(sizes: np.ndarray, lags: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Autoregression:
+class LagRegression:
     """Each series against its lags.
 
     Attributes
@@ -59,11 +60,11 @@ class Autoregression:
     regular: np.ndarray
 
     @classmethod
-    def of(cls, sizes: np.ndarray, lags: int) -> "Autoregression":
+    def of(cls, sizes: np.ndarray, lags: int) -> "LagRegression":
         return cls.on(sizes[:, lags:], lag_design(sizes, lags))
 
     @classmethod
-    def on(cls, response: np.ndarray, design: np.ndarray) -> "Autoregression":
+    def on(cls, response: np.ndarray, design: np.ndarray) -> "LagRegression":
         """The same for any regressors of the past, after a constant."""
         centred = design[..., 1:].swapaxes(1, 2)
         level = centred.mean(axis=2)
@@ -166,3 +167,39 @@ def lee_king(now: np.ndarray, regressors: np.ndarray) -> np.ndarray:
     norms[norms <= _SINGULAR * past.max(axis=1) * now.max(axis=1)] = 0
     score = np.sum(excess * past, axis=1)
     return np.divide(score, norms, out=np.zeros_like(score), where=norms > 0)
+
+
+def information_criteria(sizes: np.ndarray, max_lags: int, criterion: str) -> np.ndarray:
+    """The criterion of each series (B, length) at the orders 1, ..., `max_lags`.
+
+    It is n log(RSS / n) plus a penalty, from least squares of Y on its lags, on the rows that the
+    largest order leaves. Y's variance grows with its scale, which would make the criterion overfit,
+    so every order weights the rows by the same pilot scale.
+    """
+    rows = np.concatenate([lag_design(sizes, max_lags), sizes[:, max_lags:, None]], axis=2)
+    design, n = rows[..., :-1], rows.shape[1]
+    level = sizes.mean(axis=1)[:, None, None]
+    scale = np.ones((len(rows), n, 1))
+    for _ in range(2):
+        gram = _gram(rows / scale)
+        pilot = np.maximum(np.linalg.solve(gram[:, :-1, :-1], gram[:, :-1, -1:]), 0)
+        pilot[:, :1] = np.maximum(pilot[:, :1], 0.1 * level)
+        scale = design @ pilot / level
+    gains = np.linalg.cholesky(_gram(rows / scale))[:, -1] ** 2
+    unexplained = np.cumsum(gains[:, ::-1], axis=1)[:, ::-1][:, 2:]
+    penalty = 2 if criterion == "aic" else np.log(n)
+    relative = unexplained / unexplained[:, :1]
+    return n * np.log(relative) + penalty * np.arange(max_lags)
+
+
+def chosen_order(sizes: np.ndarray, max_lags: int, criterion: str) -> np.ndarray:
+    """The order that minimises the criterion, for each series."""
+    return 1 + np.argmin(information_criteria(sizes, max_lags, criterion), axis=1)
+
+
+def _gram(rows: np.ndarray) -> np.ndarray:
+    """Cross products, kept positive definite where a series of mostly zeros leaves a lag empty."""
+    gram = rows.swapaxes(1, 2) @ rows
+    diagonal = np.einsum("bjj->bj", gram)
+    diagonal += 1e-11 * diagonal + 1e-100
+    return gram

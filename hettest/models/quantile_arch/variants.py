@@ -14,9 +14,8 @@ from hettest.exceptions import InputError
 from hettest.inference.aligned_ranks import absolute_rank_scores
 from hettest.inference.distributions import NORMAL, ChiSquare, Distribution
 from hettest.models.quantile_arch import statistics as stats
-from hettest.models.quantile_arch.memory import Bonferroni, LargestNormal
-from hettest.models.quantile_arch.order import chosen_order
-from hettest.models.quantile_arch.past import Past
+from hettest.models.quantile_arch.memory import Bonferroni, LargestNormal, Past
+from hettest.models.quantile_arch.statistics import chosen_order
 
 TITLES = {
     "waq": "Weighted average quantile test",
@@ -142,11 +141,11 @@ class Variant:
             return scores - scores.min(axis=1, keepdims=True) if self.asymmetric else scores
         return relative_sizes(resid, 2 if self.statistic == "lbs" else self.power)
 
-    def regressions(self, resid: np.ndarray) -> Iterator[stats.Autoregression]:
+    def regressions(self, resid: np.ndarray) -> Iterator[stats.LagRegression]:
         """The `sizes` against their past, at each decay."""
         sizes = self.sizes(resid)
         for past in self.pasts:
-            yield stats.Autoregression.on(sizes[:, self.lags :], past.regressors(sizes, resid))
+            yield stats.LagRegression.on(sizes[:, self.lags :], past.regressors(sizes, resid))
 
     def by_decay(self, resid: np.ndarray) -> np.ndarray:
         """The statistic of each row of `resid`, with a column for each decay."""
@@ -183,7 +182,7 @@ class Variant:
             values[orders == order] = found
         return values
 
-    def _slopes(self, fit: stats.Autoregression, density: np.ndarray) -> np.ndarray:
+    def _slopes(self, fit: stats.LagRegression, density: np.ndarray) -> np.ndarray:
         slopes = fit.quantile_slopes(self.taus)
         if self.statistic == "qs":
             return stats.stacked_slopes(slopes, density, self.taus)

@@ -9,13 +9,14 @@ from hettest._data.design import Design
 from hettest._data.model_data import ModelData
 from hettest._linalg.tolerances import TIED
 from hettest._solvers.quantile import QuantileSolver
+from hettest._thresholds import PLAIN_Z
 from hettest.exceptions import InputError, Note, doubt
 from hettest.inference.quantile_covariance import leverage_doubts
 from hettest.output.words import listed
 
 # Rows expected beyond the quantile. With under half a row, the fit is that of any tau further out.
 _FEWEST_BEYOND, _FEW_BEYOND = 0.5, 5
-_PLAIN_Z, _PLAIN_CHANGE = 3.0, 0.2
+_PLAIN_CHANGE = 0.2
 
 
 def increasing_taus(given: Any) -> np.ndarray:
@@ -79,7 +80,7 @@ def weights_follow_signs(resid: np.ndarray, tau: float, weights: np.ndarray | No
     squares, variance = weights[resid != 0] ** 2, tau * (1 - tau)
     excess = abs(squares @ ((tau - (resid[resid != 0] < 0)) ** 2 - variance))
     sd = abs(1 - 2 * tau) * np.sqrt(variance * squares @ squares)
-    return bool(excess > max(_PLAIN_Z * sd, _PLAIN_CHANGE * variance * squares.sum()))
+    return bool(excess > max(PLAIN_Z * sd, _PLAIN_CHANGE * variance * squares.sum()))
 
 
 def weight_doubts(taus: np.ndarray, cov_type: str) -> list[str]:

@@ -9,6 +9,7 @@ from hettest._data.checks import suggestion
 from hettest._data.model_data import ModelData
 from hettest._limits import limits
 from hettest._linalg import ratio, symmetric_root
+from hettest._thresholds import FEW_CLUSTERS_FOR_QUANTILES
 from hettest.exceptions import InputError, doubt
 from hettest.inference.distributions import NORMAL, FisherF
 from hettest.inference.hypothesis import HypothesisTest
@@ -20,7 +21,6 @@ from hettest.models.quantreg.estimation import QuantileFits
 from hettest.output.words import listed
 
 _BAND_DRAWS = 20_000
-_ENOUGH_CLUSTERS, _BAND_CLUSTERS = 30, 40
 
 
 def slope_columns(data: ModelData, names: Any) -> list[int]:
@@ -80,7 +80,7 @@ def equal_slopes_test(
 def comparison_doubts(data: ModelData, fits: QuantileFits) -> list[str]:
     """Warn where slopes differ between quantiles although the errors have one distribution."""
     notes = []
-    if (count := min(effective_clusters(data), default=_ENOUGH_CLUSTERS)) < _ENOUGH_CLUSTERS:
+    if (count := min(effective_clusters(data), default=np.inf)) < FEW_CLUSTERS_FOR_QUANTILES:
         text = (
             f"With the equivalent of only {count} equal clusters, differences between quantiles "
             "look significant too often. DQR's test of equal slopes holds its size better."
@@ -101,7 +101,7 @@ def comparison_doubts(data: ModelData, fits: QuantileFits) -> list[str]:
 
 def band_doubts(data: ModelData) -> None:
     """Warn where a few clusters decide the fits in the tails, which a uniform band must hold."""
-    if (count := min(effective_clusters(data), default=_BAND_CLUSTERS)) < _BAND_CLUSTERS:
+    if (count := min(effective_clusters(data), default=np.inf)) < FEW_CLUSTERS_FOR_QUANTILES:
         doubt(
             f"With the equivalent of only {count} equal clusters, a uniform band covers less often "
             "than it should, most of all under heavy tails.",

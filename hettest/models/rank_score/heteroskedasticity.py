@@ -15,12 +15,10 @@ from hettest.inference import aligned_ranks
 from hettest.inference.assumptions import model_doubts
 from hettest.inference.calibration import METHODS, choose_method, limit_doubts
 from hettest.inference.hypothesis import HypothesisTest
-from hettest.inference.resampling import Resampler
-from hettest.inference.schemes import Permutations
-from hettest.models.rank_score import calibration
+from hettest.inference.resampling import Permutations, Resampler
 from hettest.models.rank_score.dual import integrated_scores
+from hettest.models.rank_score.score_sums import Split, check_alternative, conclude, standardised
 from hettest.models.rank_score.scores import ScoreOption, aligned_score, scale_score
-from hettest.models.rank_score.span import Split
 
 STATISTICS = ("auto", "rank-score", "aligned")
 
@@ -43,7 +41,7 @@ def choose_statistic(
         raise InputError(
             "There is no regressor for the scale to depend on. Name one in scale= or exog_scale."
         )
-    calibration.check_alternative(alternative, z, "scale regressor")
+    check_alternative(alternative, z, "scale regressor")
     split = Split.of(z, data.x.slopes, rows)
     if statistic == "rank-score":
         return statistic, split, split.check_visible("mean", "Use statistic='aligned'.")
@@ -71,14 +69,14 @@ def scale_test(
     z = scale_design(data)
     sample = data.sorted(z.values)
     statistic, split, notes = choose_statistic(data, sample.order, statistic, alternative)
-    conclude = partial(
-        calibration.conclude,
+    finish = partial(
+        conclude,
         alternative=alternative,
         resampler=resampler,
         null=f"the scale does not depend on {', '.join(dict.fromkeys(z.terms))}",
     )
     test = _rank_score_test if statistic == "rank-score" else _aligned_test
-    return test(sample, split, score, method, notes + model_doubts(data), conclude)
+    return test(sample, split, score, method, notes + model_doubts(data), finish)
 
 
 def _rank_score_test(
@@ -87,7 +85,7 @@ def _rank_score_test(
     option: ScoreOption | None,
     method: str,
     notes: list[str],
-    conclude: Callable[..., HypothesisTest],
+    finish: Callable[..., HypothesisTest],
 ) -> HypothesisTest:
     """(Z'Z)^-1/2 Z'b / A, with Z less its projection on X (Navrátil and Jurečková 2014)."""
     score, z, (n, p) = scale_score(option), split.residual, sample.x.shape
@@ -99,7 +97,7 @@ def _rank_score_test(
     if tied:
         variance = b @ b / (n - p)
         notes.append("Tied rows share their rank scores, and the variance allows for that.")
-    weights = calibration.standardised(z, variance * z.T @ z)
+    weights = standardised(z, variance * z.T @ z)
 
     def sums_of(shuffled: np.ndarray) -> np.ndarray:
         """Shuffled scores are made orthogonal to X as `b` is, and brought back to its length."""
@@ -108,7 +106,7 @@ def _rank_score_test(
 
     method = "asymptotic" if method == "auto" else method
     name = f"Regression rank score test ({score.name} scores)"
-    return conclude(b @ weights, Permutations(b), sums_of, n, method=method, name=name, notes=notes)
+    return finish(b @ weights, Permutations(b), sums_of, n, method=method, name=name, notes=notes)
 
 
 def _aligned_test(
@@ -117,7 +115,7 @@ def _aligned_test(
     option: ScoreOption | None,
     method: str,
     notes: list[str],
-    conclude: Callable[..., HypothesisTest],
+    finish: Callable[..., HypothesisTest],
 ) -> HypothesisTest:
     """V^-1/2 Z'a, for scores a of the ranks of |residual|. V allows for the fit's error."""
     (n, p), (label, score, score_notes) = sample.x.shape, aligned_score(option)
@@ -127,10 +125,10 @@ def _aligned_test(
         notes.append("Many responses are tied, so the fit and the ranks were smoothed.")
     if not ranks.scores.std() > 1e-4 * score(np.linspace(0.01, 0.99, 99)).std():
         raise InputError("Every residual has the same size, so there are no ranks to compare.")
-    weights = calibration.standardised(split.tested, ranks.covariance(split.tested, split.nuisance))
+    weights = standardised(split.tested, ranks.covariance(split.tested, split.nuisance))
     cost = aligned_ranks.permutation_cost(n, p)
     method, obstacle = choose_method(method, cost, lambda: aligned_ranks.limit_obstacle(n, p))
-    return conclude(
+    return finish(
         ranks.scores @ weights,
         ranks.errors,
         lambda errors: ranks.rescore(errors) @ weights,

@@ -16,9 +16,9 @@ from hettest._data.design import Design
 from hettest._data.model_data import ModelData
 from hettest.exceptions import InputError
 from hettest.inference.distributions import NORMAL, ChiSquare
-from hettest.models.rank_score.calibration import standardised
 from hettest.models.rank_score.heteroskedasticity import choose_statistic, scale_design
 from hettest.models.rank_score.regression import regression_split
+from hettest.models.rank_score.score_sums import standardised
 from hettest.models.rank_score.scores import ScoreOption, aligned_score, scale_score, signed_score
 
 _CELLS = 20_000

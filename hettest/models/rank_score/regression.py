@@ -9,13 +9,11 @@ from hettest._linalg import independent_columns
 from hettest.exceptions import InputError, doubt
 from hettest.inference.calibration import METHODS
 from hettest.inference.hypothesis import HypothesisTest
-from hettest.inference.resampling import Resampler
-from hettest.inference.schemes import RandomSigns
-from hettest.models.rank_score import calibration
+from hettest.inference.resampling import RandomSigns, Resampler
 from hettest.models.rank_score.dual import integrated_scores
 from hettest.models.rank_score.heteroskedasticity import scale_design
+from hettest.models.rank_score.score_sums import Split, check_alternative, conclude, standardised
 from hettest.models.rank_score.scores import ScoreOption, signed_score
-from hettest.models.rank_score.span import Split
 
 _SIGN_TEST_LEVEL = 0.001
 
@@ -27,7 +25,7 @@ def regression_split(
     x = data.x.slopes
     if not x.width:
         raise InputError("The mean has no regressor but the intercept, so no slope can be tested.")
-    calibration.check_alternative(alternative, x, "mean regressor")
+    check_alternative(alternative, x, "mean regressor")
     split = Split.of(x, scale_design(data), rows)
     way_out = (
         "Name other scale regressors in scale= or exog_scale (by default they are the mean's), or "
@@ -76,8 +74,8 @@ def regression_test(
     if tied:
         covariance = (tested.T * b**2) @ tested
         notes.append("Tied rows share their rank scores, and the variance allows for that.")
-    weights = calibration.standardised(tested, covariance) * b[:, None]
-    return calibration.conclude(
+    weights = standardised(tested, covariance) * b[:, None]
+    return conclude(
         signs @ weights,
         RandomSigns(len(rows)),
         lambda flipped: flipped @ weights,

@@ -11,11 +11,49 @@ from hettest._data.checks import check_choice
 from hettest.exceptions import InputError, doubt
 from hettest.inference.aligned_ranks import ScoreFunction, log_score
 from hettest.inference.distributions import NORMAL
-from hettest.models.rank_score import quadrature
 
+# Lobatto's rule reads the ends of a cell, so a jump cannot hide beside them.
+_NODES = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
+_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
+EDGE = 1e-15
+_MOST_CELLS = 200_000
 ScoreOption = str | Callable[[Any], Any]
 
 _PROBE = (np.arange(1000) + 0.5) / 1000
+
+
+def cell_integrals(f: ScoreFunction, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The integral of `f` over each cell from `low` to `high`."""
+    points = np.clip(low[:, None] + (high - low)[:, None] * _NODES, EDGE, 1 - EDGE)
+    return (high - low) * (f(points.ravel()).reshape(points.shape) @ _WEIGHTS)
+
+
+def adapted_mesh(f: ScoreFunction) -> np.ndarray:
+    """The ends of cells on each of which `cell_integrals` is right to about twelve digits."""
+    mesh = np.linspace(0, 1, 257)
+    low, high = mesh[:-1], mesh[1:]
+    tolerance = 1e-13 * np.abs(f((low + high) / 2)).max()
+    while low.size:
+        middle = (low + high) / 2
+        halves = cell_integrals(f, low, middle) + cell_integrals(f, middle, high)
+        rough = (np.abs(cell_integrals(f, low, high) - halves) > tolerance) & (high - low > 1e-13)
+        low, middle, high = low[rough], middle[rough], high[rough]
+        mesh = np.concatenate([mesh, middle])
+        if mesh.size > _MOST_CELLS:
+            raise InputError("score is too rough to integrate. Pass a piecewise smooth function.")
+        low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
+    return np.sort(mesh)
+
+
+def antiderivative(f: ScoreFunction, mesh: np.ndarray) -> ScoreFunction:
+    """The integral of `f` from 0, as a function."""
+    totals = np.concatenate([[0], np.cumsum(cell_integrals(f, mesh[:-1], mesh[1:]))])
+
+    def integral(t: np.ndarray) -> np.ndarray:
+        cell = np.searchsorted(mesh, t, side="right") - 1
+        return totals[cell] + cell_integrals(f, mesh[cell], t)
+
+    return integral
 
 
 @dataclass(frozen=True)
@@ -77,8 +115,8 @@ def scale_score(score: ScoreOption | None) -> Score:
         name = "wilcoxon" if score is None else score
         return _SCALE_SCORES[check_choice("score", name, _SCALE_SCORES)]
     given = _checked(score)
-    mesh = quadrature.adapted_mesh(given)
-    mean = quadrature.cell_integrals(given, mesh[:-1], mesh[1:]).sum()
+    mesh = adapted_mesh(given)
+    mean = cell_integrals(given, mesh[:-1], mesh[1:]).sum()
     notes = []
     if np.corrcoef(given(_PROBE), np.abs(_PROBE - 0.5))[0, 1] < 0.1:
         notes = [doubt("score is not U-shaped, so large values need not mean a larger scale.")]
@@ -117,15 +155,15 @@ def signed_score(score: ScoreOption) -> Score:
     def odd(u: np.ndarray) -> np.ndarray:
         return (given((1 + u) / 2) - given((1 - u) / 2)) / 2
 
-    return _integrated(odd, quadrature.adapted_mesh(odd), [])
+    return _integrated(odd, adapted_mesh(odd), [])
 
 
 def _integrated(phi: ScoreFunction, mesh: np.ndarray, notes: list[str]) -> Score:
-    squares = quadrature.cell_integrals(lambda t: phi(t) ** 2, mesh[:-1], mesh[1:])
+    squares = cell_integrals(lambda t: phi(t) ** 2, mesh[:-1], mesh[1:])
     at_the_ends = (mesh[1:] < 1e-9) | (mesh[:-1] > 1 - 1e-9)
     if not squares[at_the_ends].sum() < 0.01 * squares.sum():
         raise InputError("score grows too fast at 0 or 1: its square must have a finite integral.")
-    integral = quadrature.antiderivative(phi, mesh)
+    integral = antiderivative(phi, mesh)
     return Score("custom", phi, integral, float(squares.sum()), tuple(notes))
 
 

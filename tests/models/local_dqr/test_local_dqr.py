@@ -6,9 +6,9 @@ from scipy import optimize, stats
 
 import hettest as ht
 from hettest import simulation as sim
-from hettest.models.local_dqr import bandwidth, windows
-from hettest.models.local_dqr.errors import scale_quantiles
-from hettest.models.local_dqr.variance import grid_correction
+from hettest.models.local_dqr import windows
+from hettest.models.local_dqr.variance import grid_correction, scale_quantiles
+from hettest.models.local_dqr.windows import RULES, _held_out_loss, quantile_factors
 
 EXAMPLE = sim.xiong_tian(3)
 INSIDE = {"x": np.linspace(0.1, 0.9, 17)}
@@ -49,7 +49,7 @@ def test_step_two_is_the_mean_of_local_quantiles_by_highs(rule):
     results = fit(data, bandwidth=rule)
     x, squares = data["x"].to_numpy(), results.resid.to_numpy() ** 2 * n / (n - 2)
     taus = (np.arange(n) + 0.5) / n
-    factors = bandwidth.quantile_factors(taus) if rule == "paper" else np.ones(n)
+    factors = quantile_factors(taus) if rule == "paper" else np.ones(n)
     for node in results.curve.nodes[[6, 11]]:
         design = np.column_stack([np.ones(n), x - node])
         fits = [
@@ -70,7 +70,7 @@ def test_step_three_minimises_the_check_loss():
 
 def test_yu_and_jones_factors():
     # The unrounded formula, which steps of 4% meet within half a step.
-    found = bandwidth.quantile_factors(np.array([0.05, 0.1, 0.25, 0.5, 0.95]))
+    found = quantile_factors(np.array([0.05, 0.1, 0.25, 0.5, 0.95]))
     np.testing.assert_allclose(found, [1.34, 1.24, 1.13, 1.095, 1.34], rtol=0.025)
 
 
@@ -156,7 +156,7 @@ AWKWARD = {
 }
 
 
-@pytest.mark.parametrize("rule", bandwidth.RULES)
+@pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("design", AWKWARD)
 def test_the_variance_is_positive_and_bounded_everywhere(design, rule):
     rng = np.random.default_rng(0)
@@ -194,7 +194,7 @@ def test_the_held_out_loss_is_a_leave_one_out_loop():
         root = np.exp(-0.25 * ((x[others] - x[i]) / 0.2) ** 2)
         line = np.polyfit(x[others] - x[i], values[others], 1, w=root)[1]
         loss += values[i] / line + np.log(line)
-    assert bandwidth._held_out_loss(windows.Bins.of(x), values, 0.2) == pytest.approx(loss)
+    assert _held_out_loss(windows.Bins.of(x), values, 0.2) == pytest.approx(loss)
 
 
 def test_a_falling_line_bends_smoothly_and_stays_positive():

@@ -11,7 +11,8 @@ import hettest as ht
 from hettest._data.build import from_arrays
 from hettest.inference.calibration import calibrate
 from hettest.inference.resampling import Resampler
-from hettest.models.local_dqr import flatness, shifts
+from hettest.models.local_dqr import flatness
+from hettest.models.local_dqr.log_linear import fit_shifts
 
 Model = ht.LocalLinearDQR
 
@@ -62,7 +63,7 @@ def test_gammas_standard_error_holds_under_skewed_errors(data):
     x, ratios = np.column_stack([np.ones(300), z, g]), []
     for e in (rng.chisquare(4, (200, 300)) - 4) * (1 + z) * np.exp(g):
         resid = e - x @ np.linalg.lstsq(x, e, rcond=None)[0]
-        gamma, cov = shifts.fit_shifts(x, resid, z, g[:, None], ["g"])
+        gamma, cov = fit_shifts(x, resid, z, g[:, None], ["g"])
         ratios.append((gamma[0] - 1) / np.sqrt(cov[0, 0]))
     assert abs(np.mean(ratios)) < 0.25
     assert np.std(ratios) == pytest.approx(1, abs=0.15)

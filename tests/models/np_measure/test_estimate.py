@@ -8,7 +8,9 @@ import pytest
 from scipy import optimize, stats
 
 import hettest as ht
-from hettest.models.np_measure import correction, report, skew
+from hettest.models.np_measure import correction
+from hettest.models.np_measure.results import two_group_measure
+from hettest.models.np_measure.tails import skewed_fit
 from tests.models.np_measure import oracle
 
 X, Y = oracle.worked_example()
@@ -82,7 +84,7 @@ def test_a_large_sample_interpolates_its_scale():
 def test_the_yardstick_and_the_words(fit):
     for tau in (0.05, 0.25, 0.9):
         expected = normal_measure(np.array([1.0, 2.0]), tau)
-        assert report.two_group_measure(tau, 2.0) == pytest.approx(expected, abs=1e-6)
+        assert two_group_measure(tau, 2.0) == pytest.approx(expected, abs=1e-6)
     text = " ".join(fit.summary(test=False).as_text().split())
     assert f"by {fit.estimate.max():.1%}" in text
     assert "Linear controls: C(g), a" in text
@@ -213,5 +215,5 @@ def test_only_strong_skewness_changes_the_bootstrap(errors, rate):
     rng, x, found = np.random.default_rng(0), np.sort(X), []
     smoother = Model(Y, X).fit()._smoother()
     for y in np.abs(3 * x) + getattr(rng, errors)(size=(30, 200)):
-        found.append(skew.skewed_fit(smoother, y, smoother.residuals(y[None])[0]) is not None)
+        found.append(skewed_fit(smoother, y, smoother.residuals(y[None])[0]) is not None)
     assert np.mean(found) == pytest.approx(rate, abs=0.1)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hettest as ht
-from hettest.inference import hat_blocks, small_sample
+from hettest.inference import small_sample
 from tests import reference
 from tests.models.ols.oracle import FORMULA, PANEL, Dense
 
@@ -108,7 +108,7 @@ def test_many_effects_that_cross_clusters_are_approximated_closely(monkeypatch):
     data = data.assign(firm=np.arange(600) // 20, year=rng.integers(25, size=600))
     keywords = {"data": data, "absorb": ["firm", "year"], "cluster": "firm"}
     exact = fit(**keywords)
-    monkeypatch.setattr(hat_blocks, "_MOST_CELLS", 0)
+    monkeypatch.setattr(small_sample, "_MOST_CELLS", 0)
     quick = fit(**keywords)
     assert_allclose(quick.conf_int().diff(axis=1)[1], exact.conf_int().diff(axis=1)[1], rtol=0.02)
     assert any("approximated" in note for note in quick.notes)

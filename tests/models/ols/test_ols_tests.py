@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, signal
 
 import hettest as ht
-from hettest.inference import hat_blocks, wild
+from hettest.inference import small_sample, wild
 from tests.models.ols.oracle import FORMULA, PANEL, Dense
 
 pytestmark = pytest.mark.filterwarnings("ignore:With only|A few clusters")
@@ -62,7 +62,7 @@ def test_the_wild_bootstrap_refits_each_sample(keywords, many_effects, values, m
     signs = np.random.default_rng(1).choice([-1.0, 1.0], (39, len(dense.units)))
     monkeypatch.setattr(wild.Multipliers, "draw", lambda self, rng, count: signs)
     if many_effects:
-        monkeypatch.setattr(hat_blocks, "_MOST_CELLS", 0)
+        monkeypatch.setattr(small_sample, "_MOST_CELLS", 0)
     resid, leverage = dense.restricted(values)
     errors = resid if "cluster" in keywords else resid / np.sqrt(1 - leverage)
     draws = np.array(

@@ -13,7 +13,7 @@ from scipy import stats
 import hettest as ht
 from benchmarks.garch_series import gjr
 from hettest.inference.resampling import Resampler
-from hettest.models.quantile_arch.breaches import breach_tests
+from hettest.models.quantile_arch.backtest import breach_tests
 
 DATA = gjr(0.05, 0.1, 0.85, "t5").draw(500).set_index(pd.bdate_range("2020-01-01", periods=500))
 DATA["x"] = np.cos(np.arange(500))

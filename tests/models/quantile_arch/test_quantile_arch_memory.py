@@ -11,8 +11,7 @@ from scipy.optimize import linprog
 import hettest as ht
 from benchmarks.garch_series import BURN_IN, gjr, linear_path
 from hettest.exceptions import code_of
-from hettest.models.quantile_arch.memory import LargestNormal
-from hettest.models.quantile_arch.past import TESTED_DECAYS
+from hettest.models.quantile_arch.memory import TESTED_DECAYS, LargestNormal
 
 
 def series(n, gains=1.0, losses=1.0, seed=0):

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 import hettest as ht
 from hettest import simulation as sim
 from hettest.models.quantile_arch import calibration
-from hettest.models.quantile_arch.statistics import Autoregression, quantile_grid
+from hettest.models.quantile_arch.statistics import LagRegression, quantile_grid
 from hettest.models.quantile_arch.variants import TITLES, Variant
 from tests.reference import cases, frame
 
@@ -231,8 +231,8 @@ def test_stacking_series_in_one_design_changes_no_slope():
     rng = np.random.default_rng(0)
     sizes = np.abs(rng.standard_cauchy((30, 61))) * (rng.random((30, 61)) > 0.3)
     taus = quantile_grid(60)
-    alone = [Autoregression.of(row[None], 1).quantile_slopes(taus)[0] for row in sizes]
-    np.testing.assert_allclose(Autoregression.of(sizes, 1).quantile_slopes(taus), alone, atol=1e-9)
+    alone = [LagRegression.of(row[None], 1).quantile_slopes(taus)[0] for row in sizes]
+    np.testing.assert_allclose(LagRegression.of(sizes, 1).quantile_slopes(taus), alone, atol=1e-9)
 
 
 def test_the_seed_decides_the_pvalue_and_the_workers_do_not():

@@ -234,6 +234,7 @@ def test_rounding_is_not_silently_taken_for_unequal_slopes(firms):
         results.test_equal_slopes()
 
 
+@pytest.mark.filterwarnings("ignore:With the equivalent of only 30")
 @pytest.mark.parametrize(
     ("call", "message"),
     [

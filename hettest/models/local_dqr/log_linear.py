@@ -7,9 +7,9 @@ import numpy as np
 from hettest._linalg import Projection, orthonormal_slopes
 from hettest._linalg.tolerances import NEGLIGIBLE
 from hettest.exceptions import InputError, doubt
-from hettest.inference.median_fit import MedianFit
+from hettest.inference.robust_fit import MedianFit
 from hettest.inference.sparsity import inner_bandwidth
-from hettest.models.rank_score.log_scale import fit_log_scale
+from hettest.models.rank_score.model import fit_log_scale
 
 # A column is a function of z if a spline in z leaves less than this share of its variance.
 _LEAST_NEW = 1e-3

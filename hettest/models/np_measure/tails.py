@@ -1,4 +1,4 @@
-"""Strongly skewed errors, for which the residuals of a local mean are no stand-in.
+"""Errors that mislead a local mean: strongly skewed ones, and gross outliers.
 
 Each large error drags the mean of its neighbours, and blurs the sharp side of their distribution.
 A bootstrap from those residuals is too nearly symmetric, and rejects about twice too often under
@@ -8,13 +8,16 @@ lognormal errors. A median regression is not dragged.
 import numpy as np
 
 from hettest._linalg import orthonormal_slopes
+from hettest._solvers.local_constant import weighted_quantiles
+from hettest._thresholds import PLAIN_Z
 from hettest.exceptions import doubt
-from hettest.inference.median_fit import MedianFit
+from hettest.inference.density import robust_scale
+from hettest.inference.robust_fit import MedianFit
 from hettest.models.np_measure.smoother import Smoother
 
 # (mean - median) / mean absolute deviation: 0.31 for chi-square(4), 0.58 for the lognormal.
+# Under symmetry that ratio has a standard error of about 1 / sqrt(n).
 _STRONG = 0.35
-_PLAIN_Z = 3.0  # Under symmetry that ratio has a standard error of about 1 / sqrt(n).
 _KNOTS = (0, 1, 3, 7, 15)
 _ROWS_PER_COEFFICIENT = 8
 _LEAST_SHARE = 1e-4
@@ -24,6 +27,8 @@ SKEW_WARNING = (
     "too short, and compare rejects too often. The test of H = 0 allows for the skewness. For a "
     "positive response, try its logarithm."
 )
+_GROSS = 10.0  # robust standard deviations
+_CLIP = 6.0
 
 
 def skewed_fit(smoother: Smoother, y: np.ndarray, errors: np.ndarray) -> MedianFit | None:
@@ -54,7 +59,7 @@ def skewed_fit(smoother: Smoother, y: np.ndarray, errors: np.ndarray) -> MedianF
 
 def is_strong(errors: np.ndarray, n: int) -> bool:
     """Whether the errors of `n` rows are strongly skewed, and plainly so."""
-    return bool(abs(_skewness(errors)) > max(_STRONG, _PLAIN_Z / np.sqrt(n)))
+    return bool(abs(_skewness(errors)) > max(_STRONG, PLAIN_Z / np.sqrt(n)))
 
 
 def skew_doubts(is_skewed: bool) -> list[str]:
@@ -77,3 +82,43 @@ def _deviation(values: np.ndarray) -> float:
 def _skewness(values: np.ndarray) -> float:
     """Groeneveld and Meeden's (1984) coefficient, between -1 and 1."""
     return float(values.mean() - np.median(values)) / (_deviation(values) or 1.0)
+
+
+def winsorised_response(smoother: Smoother, y: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """y itself, or if it has gross outliers, y clipped about its local median.
+
+    A bootstrap needs the errors as they were before the outliers dragged the mean. Its own
+    outliers then drag its mean, once.
+    """
+    if not _has_gross_errors(smoother, errors):
+        return y
+    windows, linear = smoother.mean_windows, smoother.linear_part(y)
+    rest = (y - linear)[None]
+    medians = weighted_quantiles(windows, rest, np.array([0.5]), n_jobs=smoother.n_jobs)[0]
+    median = linear + medians[0, 0, windows.row_sites]
+    reach = _CLIP * robust_scale(y - median)
+    return y.clip(median - reach, median + reach)
+
+
+def dominant_share(smoother: Smoother, errors: np.ndarray) -> float:
+    """The share of the squared residuals that one gross outlier holds, if over half; else 0."""
+    share = float(np.square(errors).max() / np.square(errors).sum())
+    return share if share > 0.5 and _has_gross_errors(smoother, errors) else 0.0
+
+
+def outlier_doubts(smoother: Smoother, errors: np.ndarray) -> list[str]:
+    """What one dominant row does to the results."""
+    if not (share := dominant_share(smoother, errors)):
+        return []
+    return [
+        doubt(
+            f"One row holds {share:.0%} of the squared residuals. It drags the local mean, which "
+            "distorts H and its limit, though the bootstrap allows for it. Check that row, "
+            "or transform the response."
+        )
+    ]
+
+
+def _has_gross_errors(smoother: Smoother, errors: np.ndarray) -> bool:
+    gross = np.abs(errors).max() > _GROSS * robust_scale(errors)
+    return smoother.mean != "constant" and bool(gross)
