@@ -1,5 +1,6 @@
-"""Each column's final type: numbers, true and false, dates or labels."""
+"""Each column's final type: numbers, true and false, dates, times or labels."""
 
+import datetime
 import re
 import unicodedata
 
@@ -9,37 +10,41 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hettest.exceptions import InputError
-from hettest.files.cells import DASHES, ERRORS, MISSING_LABELS, MISSING_NUMBERS, UNCALCULATED
-from hettest.files.dates import read_dates, read_times
-from hettest.files.grid import among, blank, matches, select
+from hettest.files.cells import DASHES, DATE, ERRORS, MISSING_LABELS, MISSING_NUMBERS, UNCALCULATED
 from hettest.files.numbers import Numbers
+from hettest.files.raw_table import RawColumn, RawTable, among, blank, matches, select, translate
 from hettest.files.request import Request, listing, option, quote
-from hettest.files.table import Table
 
 _CODES_FOR_MISSING = (-99, -999, -9999, -99999)
 _PLAIN_SPACES = str.maketrans(dict.fromkeys("\xa0\u2007\u2009\u202f", " "))
+_TIMES = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+_NAMED = ("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%B %d, %Y")
 
 
-def to_frame(table: Table, numbers: dict[str, Numbers], request: Request) -> pd.DataFrame:
+def to_frame(table: RawTable, numbers: dict[str, Numbers], request: Request) -> pd.DataFrame:
     """Type every column. A problem is an error in a needed column, and leaves any other as text."""
     columns: dict[str, pd.Series] = {}
-    for name, cells in table.columns.items():
-        read = numbers.get(name)
-        if isinstance(cells, pd.Series):
-            columns[name] = _without_codes(name, cells.copy(), request)
-        elif read is None or (name in request.text and not _plain_codes(cells, read)):
-            columns[name] = _labels(name, table, numbers, request)
+    numeric = [column for column in table.named() if column.name in numbers]
+    for column in table.named():
+        name, read, about = column.name, numbers.get(column.name), request.about(column.name)
+        if isinstance(column.cells, pd.Series):
+            columns[name] = _without_codes(name, column.cells.copy(), about)
+        elif read is None or (name in request.text and not _plain_codes(column.cells, read)):
+            if read and request.needs(name) and matches(column.cells, f"^{UNCALCULATED}").any():
+                raise InputError(read.problem)
+            columns[name] = _labels(column, numeric, about)
         elif read.problem is None:
-            if request.needs(name):
-                for sentence, warn in read.notes:
-                    request.note(sentence, warn=warn)
-                _note_gaps(name, table, np.isnan(read.values), request)
-            columns[name] = _without_codes(name, pd.Series(read.values, copy=True), request)
+            about.remarks.update(read.notes)
+            _note_gaps(column, np.isnan(read.values), about)
+            columns[name] = _without_codes(name, pd.Series(read.values, copy=True), about)
         elif request.needs(name):
             raise InputError(read.problem)
         else:
-            request.note(f"Column {name!r} was left as text, since not all its numbers are clear.")
-            columns[name] = _labels(name, table, numbers, request)
+            request.note(
+                f"Column {name!r} was left as text, since not all its numbers are clear.",
+                "kept-as-text",
+            )
+            columns[name] = _labels(column, numeric, about)
     return pd.DataFrame(columns, copy=False)
 
 
@@ -56,20 +61,20 @@ def _plain_codes(cells: pa.ChunkedArray, read: Numbers) -> bool:
     )
 
 
-def _note_gaps(name: str, table: Table, gap: np.ndarray, request: Request) -> None:
+def _note_gaps(column: RawColumn, gap: np.ndarray, request: Request) -> None:
     if not gap.any():
         return
-    cells = select(table.columns[name], gap)
+    cells = select(column.cells, gap)
     for cell in pc.unique(cells).to_pylist():
         if cell and cell not in request.na_values:
-            rows = listing("row", table.rows[gap][among(cells, [cell])].tolist())
-            sentence = f"Column {name!r} has {quote(cell)} in {rows}, read as missing."
+            rows = listing("row", column.rows[gap][among(cells, [cell])].tolist())
+            sentence = f"Column {column.name!r} has {quote(cell)} in {rows}, read as missing."
             unsure = cell in DASHES or cell.lower() == "none"
             if unsure:
                 sentence += (
                     f" If it means zero, write 0; if not, pass {option('na_values', [cell])}."
                 )
-            request.note(sentence, warn=unsure or cell in ERRORS)
+            request.note(sentence, "read-as-missing", warn=unsure or cell in ERRORS)
 
 
 def _without_codes(name: str, column: pd.Series, request: Request) -> pd.Series:
@@ -85,53 +90,51 @@ def _without_codes(name: str, column: pd.Series, request: Request) -> pd.Series:
     values = column.to_numpy()
     low = np.fmin.reduce(values, initial=0)
     doubtful = low in _CODES_FOR_MISSING and str(int(low)) not in request.not_na
-    if doubtful and request.needs(name) and not ((values > low) & (values < low / 10)).any():
+    if doubtful and not ((values > low) & (values < low / 10)).any():
         request.note(
             f"Column {name!r} has {low:g}, far below its other values. If it means missing, pass "
             f"{option('na_values', [int(low)])}; if not, {option('not_na', [int(low)])}.",
+            "missing-code",
             warn=True,
         )
     return column
 
 
-def _labels(name: str, table: Table, numbers: dict[str, Numbers], request: Request) -> pd.Series:
-    cells = table.columns[name]
+def _labels(column: RawColumn, numeric: list[RawColumn], request: Request) -> pd.Series:
+    name, cells = column.name, column.cells
     distinct = pc.unique(cells)
-    needed = request.needs(name)
-    if needed and name in numbers and matches(distinct, f"^{UNCALCULATED}").any():
-        raise InputError(numbers[name].problem)
     gaps = (MISSING_LABELS | ERRORS) - set(request.not_na) | {"", *request.na_values}
     labels = select(distinct, ~among(distinct, gaps))
     unsettled = "NA" in gaps and "NA" not in request.na_values and among(distinct, ["NA"]).any()
     if unsettled and len(labels) and matches(labels, "^[A-Z]{2}$").mean() >= 0.5:
         # Namibia or North America, unless the file writes its missing numbers that way.
-        is_label = not any(among(table.columns[other], ["NA"]).any() for other in numbers)
+        is_label = not any(among(other.cells, ["NA"]).any() for other in numeric)
         gaps -= {"NA"} if is_label else set()
-        if needed:
-            request.note(
-                f"Column {name!r} has 'NA' among codes of two letters, read as "
-                f"{'a label' if is_label else 'missing'}. To settle it, pass "
-                f"{option('na_values', ['NA'])} or {option('not_na', ['NA'])}.",
-                warn=True,
-            )
+        request.note(
+            f"Column {name!r} has 'NA' among codes of two letters, read as "
+            f"{'a label' if is_label else 'missing'}. To settle it, pass "
+            f"{option('na_values', ['NA'])} or {option('not_na', ['NA'])}.",
+            "read-as-missing",
+            warn=True,
+        )
     gap = among(cells, gaps)
-    if needed:
-        _note_gaps(name, table, gap, request)
+    _note_gaps(column, gap, request)
     cells = blank(cells, gap)
 
     if len(labels) and matches(labels, "(?i)^(true|false)$").all():
         truth = pc.equal(pc.utf8_lower(cells), "true").to_pandas()
         return truth.astype("boolean") if gap.any() else truth
     if name not in request.text:
-        if name in table.stored and (times := read_times(cells, table.stored[name])) is not None:
+        if column.stored.any() and (times := _read_times(cells, column.stored)) is not None:
             return times
-        if (dates := read_dates(name, cells, request)) is not None:
+        if (dates := _read_dates(name, cells, request)) is not None:
             return dates
-        if needed and len(labels) > 10 and _like_measurements(labels[:200].to_pylist()):
+        if len(labels) > 10 and _like_measurements(labels[:200].to_pylist()):
             request.note(
                 f"Column {name!r} has cells such as {quote(labels[0].as_py())}, and was read as "
                 "labels. If they are measurements, leave only the numbers in the file; if not, "
                 f"pass {option('text', [name])}.",
+                "kept-as-text",
                 warn=True,
             )
     if not pc.all(pc.string_is_ascii(distinct)).as_py():
@@ -140,7 +143,7 @@ def _labels(name: str, table: Table, numbers: dict[str, Numbers], request: Reque
             unicodedata.normalize("NFC", label).translate(_PLAIN_SPACES)
             for label in distinct.to_pylist()
         ]
-        cells = pc.take(pa.array(composed, pa.string()), pc.index_in(cells, value_set=distinct))
+        cells = translate(cells, distinct, composed) if composed else cells
     return cells.to_pandas()
 
 
@@ -148,3 +151,65 @@ def _like_measurements(labels: list[str]) -> bool:
     """Whether most labels are a number with a unit, such as "12.5 kg"."""
     pattern = r"[-+<>~]?\d[\d.,]*( [^\d\s]{1,8}|[.,]\d+[^\d\s]{1,8})|\D{1,4} ?\d+[.,]\d+|\d+[KMBT]"
     return 2 * sum(bool(re.fullmatch(pattern, label[:50])) for label in labels) > len(labels)
+
+
+def _read_dates(name: str, cells: pa.ChunkedArray, request: Request) -> pd.Series | None:
+    """The column as dates, if one format fits every cell that is not null."""
+    present = cells.drop_null()
+    if not len(present) or not matches(present[:100], DATE).all():
+        return None
+    distinct = pc.unique(present)
+    text = pd.Index(distinct.to_pylist(), dtype=object)
+    tried = (_parse(text, form) for form in _formats(text[0], request))
+    readings = [dates for dates in tried if dates is not None]
+    if len(readings) == 1 or (readings and readings[0].equals(readings[1])):
+        place = pc.index_in(cells, value_set=distinct).fill_null(-1).to_numpy()
+        return pd.Series(readings[0].take(place, allow_fill=True, fill_value=pd.NaT))
+    cause = (
+        "the day or the month could come first. Pass day_first=True (--day-first) or "
+        "day_first=False (--no-day-first)"
+        if readings
+        else "no one format fits all its cells"
+    )
+    request.note(
+        f"Column {name!r} has dates such as {quote(text[0])}, but stays text because {cause}.",
+        "kept-as-text",
+        warn=True,
+    )
+    return None
+
+
+def _read_times(cells: pa.ChunkedArray, stored: np.ndarray) -> pd.Series | None:
+    """The column as times of day or as durations, if a workbook stores every cell as one."""
+    present = cells.drop_null()
+    if not len(present) or len(select(cells, ~stored).drop_null()):
+        return None
+    if not matches(present, ":").all():
+        return None
+    text = cells.to_pylist()
+    if matches(present, "day").any():
+        return pd.Series(pd.to_timedelta(text))
+    return pd.Series([cell and datetime.time.fromisoformat(cell) for cell in text], dtype=object)
+
+
+def _formats(example: str, request: Request) -> list[str]:
+    if re.match(r"\d{4}-", example):
+        return ["ISO8601"]
+    if found := re.match(r"\d{4}([/.])", example):
+        return [found[1].join(["%Y", "%m", "%d"])]
+    if found := re.match(r"\d+([-/.])\d+[-/.](\d+)", example):
+        mark, year = found[1], "%Y" if len(found[2]) == 4 else "%y"
+        orders = {True: ["%d", "%m", year], False: ["%m", "%d", year]}
+        day_first = True if request.day_first is None and mark == "." else request.day_first
+        return [mark.join(order) for key, order in orders.items() if day_first in (key, None)]
+    return list(_NAMED)
+
+
+def _parse(text: pd.Index, form: str) -> pd.DatetimeIndex | None:
+    zoned = bool(re.search(r":\d\d(\.\d+)? ?(Z|[+-]\d\d)", text[0]))
+    for time in ("",) if form == "ISO8601" else _TIMES:
+        try:
+            return pd.to_datetime(text, format=form + time, utc=zoned)
+        except (ValueError, OverflowError):
+            continue
+    return None

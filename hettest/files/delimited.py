@@ -13,7 +13,7 @@ from pyarrow import csv as arrow_csv
 
 from hettest.exceptions import InputError
 from hettest.files.cells import is_number, kind
-from hettest.files.grid import PADDING, Grid, from_records
+from hettest.files.raw_table import PADDING, RawTable, from_records
 from hettest.files.request import Request, check_size, option
 
 SPACES = " "  # any run of blanks
@@ -24,7 +24,7 @@ SINGLE = "\x1f"  # a file of one column
 _HEAD_START = {"\t": 0.6, ";": 0.4, "|": 0.4, ",": 0.2, SPACES: 0.0, ALIGNED: -0.01}
 
 
-def read_delimited(data: bytes, request: Request) -> Grid:
+def read_delimited(data: bytes, request: Request) -> RawTable:
     """Split UTF-8 text into cells, finding the separator if none was given."""
     sep = request.sep
     if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*(?=\n)', data, re.IGNORECASE):
@@ -97,7 +97,7 @@ def _score(lines: list[str], sep: str) -> float:
     )
 
 
-def _read_rectangle(data: bytes, delimiter: str, sep: str, lines: int) -> Grid | None:
+def _read_rectangle(data: bytes, delimiter: str, sep: str, lines: int) -> RawTable | None:
     """The quick way, for text with one row on each line and the same fields in each row."""
     first = io.BytesIO(data).readline()
     width = len(next(_records(first, delimiter), [])) if first.count(b'"') % 2 == 0 else 0
@@ -120,7 +120,7 @@ def _read_rectangle(data: bytes, delimiter: str, sep: str, lines: int) -> Grid |
     if table.num_rows != lines:
         return None
     columns = [pc.utf8_trim(c, PADDING) if _may_be_padded(c) else c for c in table.columns]
-    return Grid(columns, np.arange(1, lines + 1), np.full(lines, width), sep=sep)
+    return RawTable(columns, np.arange(1, lines + 1), np.full(lines, width), sep=sep)
 
 
 def _may_be_padded(column: pa.ChunkedArray) -> bool:

@@ -1,5 +1,6 @@
-"""Which row names the columns."""
+"""The top of a table: titles, the row that names the columns, and further headings."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,9 +9,15 @@ from itertools import pairwise
 import numpy as np
 
 from hettest.exceptions import InputError
-from hettest.files.cells import is_number, kind, split_suffix
-from hettest.files.grid import Grid
-from hettest.files.request import Request, option, quote
+from hettest.files.cells import DASHES, is_number, kind, split_suffix
+from hettest.files.raw_table import RawTable
+from hettest.files.request import Request, listing, option, quote
+
+_UNIT = re.compile(
+    r"(?i)[(\[{].*[)\]}]|:?-+:?|=+|[%$€£]|°.|in .+|\w{1,3}/\w{1,3}|[kcmµ]?[gml][23²³]?"
+    r"|usd|eur|gbp|years?|days?|hours?|min|sec|[sh]|mph|ft|lbs?|percent|units?"
+)
+MOST_HEADINGS = 5  # rows of units, questions or tags between a header and its numbers
 
 
 @dataclass
@@ -44,7 +51,7 @@ class Profile:
     na_values: tuple[str, ...]
 
     @classmethod
-    def of(cls, grid: Grid, request: Request) -> "Profile":
+    def of(cls, grid: RawTable, request: Request) -> "Profile":
         """Judge by the lower of the first rows, which are past any title."""
         top = grid[: max(40, min(300, 30_000 // len(grid.columns)))].records()
         kinds = np.array([[kind(cell) for cell in row] for row in top])
@@ -69,7 +76,7 @@ class Profile:
         return self.count(row, "value") >= max(1, self.count(row, "word"))
 
 
-def find_header(grid: Grid, profile: Profile, request: Request) -> tuple[int | None, int]:
+def find_header(grid: RawTable, profile: Profile, request: Request) -> tuple[int | None, int]:
     """The position of the header, if there is one, and that of the first row after it."""
     if request.header_row == 0:
         return None, 0
@@ -122,7 +129,7 @@ def _may_name(profile: Profile, i: int) -> bool:
     return not profile.numeric or (not profile.is_data(row) and profile.count(row, "word") > 0)
 
 
-def _rank(grid: Grid, profile: Profile, request: Request, i: int) -> tuple[int, ...]:
+def _rank(grid: RawTable, profile: Profile, request: Request, i: int) -> tuple[int, ...]:
     """A header has the names asked for, spans the table, and has a new name for each column."""
     row = profile.top[i]
     filled = sum(bool(row[j]) for j in profile.used)
@@ -160,7 +167,7 @@ def _explains(row: Sequence[str], names: Sequence[str]) -> bool:
 
 
 def _numbers_on_top(
-    grid: Grid, profile: Profile, request: Request, start: int
+    grid: RawTable, profile: Profile, request: Request, start: int
 ) -> tuple[int | None, int]:
     """No row of words spans the table: its headings are years and the like, or it has none."""
     top = profile.top
@@ -183,12 +190,103 @@ def _numbers_on_top(
         request.note(
             f"Row {grid.rows[start]} was taken for the header, though it holds numbers. If it is "
             f"data, pass {option('header_row', 0)}.",
+            "header",
             warn=True,
         )
         return start, start + 1
     request.note(
         "The table seems to have no header, so its columns are named column1, column2 and so on. "
         f"Pass {option('header_row', 0)} to confirm it, or the header's row.",
+        "header",
         warn=True,
     )
     return None, start
+
+
+def read_heading(grid: RawTable, at: int, request: Request) -> Heading:
+    """The header in row `at`, with its empty cells filled from a row of headings above it."""
+    cells = list(grid.row(at))
+    if not request.names_found(cells[:1]):
+        cells[0] = re.sub(r"^#\s+", "", cells[0])
+    stacked = False
+    if at and grid.rows[at - 1] == grid.rows[at] - 1:
+        above = grid.row(at - 1)
+        aligned = grid.widths is None or grid.widths[at - 1] == grid.widths[at]
+        if stacked := bool(aligned and sum(map(bool, above)) > 1):  # headings merged over two rows
+            cells = [cell or upper for cell, upper in zip(cells, above, strict=True)]
+    width = len(cells) if grid.widths is None else int(grid.widths[at])
+    return Heading(cells, width, stacked)
+
+
+def note_preamble(above: RawTable, profile: Profile, request: Request) -> None:
+    """Say what was left out above the table, and warn if it looks like data."""
+    if not len(above):
+        return
+    records = above[:1000].records()
+    doubtful = request.header_row is None and any(
+        profile.is_data(row) and (kind(row[0]) != "word" or profile.count(row, "value") > 1)
+        for row in records
+    )
+    request.note(
+        f"Left out {listing('row', above.rows.tolist())} above the table, starting "
+        f"{quote(above.start(0))}. To choose the header, pass its row, as in "
+        f"{option('header_row', int(above.rows[0]))}.",
+        "rows-left-out",
+        warn=doubtful,
+    )
+
+
+def without_subheadings(
+    body: RawTable, heading: Heading, profile: Profile, request: Request
+) -> RawTable:
+    """Leave out what stands between the header and the numbers: units, questions, ruled lines."""
+    top = body[: min(MOST_HEADINGS, len(body) - 1)].records() if profile.numeric else []
+    count, units = 0, True
+    for i, row in enumerate(top):
+        cells = [
+            row[j] for j in profile.numeric if row[j] in DASHES or profile.kind(row[j]) != "gap"
+        ]
+        if not cells or profile.count(row, "value") or all(split_suffix(c)[1] for c in cells):
+            break
+        if _names_the_index(row, heading, profile, count > 0, not units):
+            break
+        labels = [cell for j, cell in enumerate(row) if cell and j not in profile.numeric]
+        unit = all(_UNIT.fullmatch(cell) for cell in cells + labels)
+        if not profile.count(row, "word") and (i or not unit):
+            break  # dashes for missing numbers
+        if unit or profile.count(row, "word") > 1:
+            count, units = i + 1, units and unit and count == i
+    if count:
+        word = next(top[0][j] for j in profile.numeric if top[0][j])
+        request.note(
+            f"Left out {listing('row', body.rows[:count].tolist())} under the header, with "
+            f"{quote(word)} and no number, as units or further headings.",
+            "rows-left-out",
+            warn=not units,
+        )
+    if count < len(top) and _names_the_index(top[count], heading, profile, count > 0, not units):
+        heading.cells = [new or old for new, old in zip(top[count], heading.cells, strict=True)]
+        request.note(
+            f"Row {body.rows[count]} holds only {quote(body.start(count))}, which was taken for "
+            "the name of its column.",
+            "header",
+        )
+        count += 1
+    return body[count:]
+
+
+def _names_the_index(
+    row: tuple[str, ...], heading: Heading, profile: Profile, subheading: bool, names: bool
+) -> bool:
+    """Whether a row only names the first columns, as pandas writes under two rows of headings.
+
+    It could be an observation with every number missing, so two signs must agree.
+    """
+    filled = [j for j, cell in enumerate(row) if cell]
+    if filled != profile.used[: len(filled)] or not set(profile.numeric) - set(filled):
+        return False
+    if any(profile.kind(row[j]) != "word" or _UNIT.fullmatch(row[j]) for j in filled):
+        return False
+    j = filled[-1]
+    signs = (subheading or heading.stacked, names, j in profile.numeric, not heading.cells[j])
+    return sum(signs) >= 2

@@ -9,18 +9,16 @@ import pandas as pd
 
 from hettest._data.checks import check_choice, check_count, check_flag, suggestion
 from hettest.exceptions import InputError, doubt
+from hettest.files.body import find_table
 from hettest.files.columns import to_frame
 from hettest.files.delimited import SPACES, read_delimited
-from hettest.files.extra import DATASETS, WORKBOOKS, read_dataset, read_other_workbook
-from hettest.files.formats import identify
-from hettest.files.layout import find_table
+from hettest.files.formats import identify, read_source, to_utf8
 from hettest.files.numbers import read_numbers
+from hettest.files.raw_table import RawTable
 from hettest.files.request import Request
-from hettest.files.source import read_source, to_utf8
-from hettest.files.table import Table
+from hettest.files.stat_formats import DATASETS, read_dataset, read_parquet, read_stata
 from hettest.files.totals import find_totals
-from hettest.files.typed import read_parquet, read_stata
-from hettest.files.workbook import read_workbook
+from hettest.files.workbooks import WORKBOOKS, read_other_workbook, read_workbook
 
 _SEPARATORS = {
     "tab": "\t",
@@ -136,28 +134,28 @@ def read_table(
         value_labels=check_flag("value_labels", value_labels),
     )
     table = _load(read_source(path), request)
-    if not len(table.rows) or not table.columns:
+    if not len(table) or not table.names:
         raise InputError("The file has no rows of data. Save or export the table again.")
     if check_flag("check_columns", check_columns):
         for name in request.columns or ():
-            if name not in table.columns:
-                hint = suggestion(name, table.columns)
-                request.note(f"The file has no column {name!r}.{hint}", warn=True)
+            if name not in table.names:
+                hint = suggestion(name, table.names)
+                request.note(f"The file has no column {name!r}.{hint}", "column-names", warn=True)
     numbers = read_numbers(table, request)
     summaries = find_totals(table, numbers, request)
     if summaries.any():
-        table = table.without(summaries)
+        table = table[~summaries]
         numbers = read_numbers(table, request)
     frame = to_frame(table, numbers, request)
     if check_flag("row_numbers", row_numbers):
         frame.index = pd.Index(table.rows)
     frame.attrs["notes"] = tuple(
-        doubt(sentence) if warn else sentence for sentence, warn in request.remarks.items()
+        doubt(note, note.code) if warn else note for note, warn in request.remarks.items()
     )
     return frame
 
 
-def _load(content: bytes | str, request: Request) -> Table:
+def _load(content: bytes | str, request: Request) -> RawTable:
     form = "text"
     if not isinstance(content, str):
         form, content = identify(content)

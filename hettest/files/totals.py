@@ -9,10 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hettest.files.cells import UNCALCULATED
-from hettest.files.grid import among, matches, select
 from hettest.files.numbers import Numbers
+from hettest.files.raw_table import RawTable, among, matches, select
 from hettest.files.request import Request, listing, option, quote
-from hettest.files.table import Table
 
 _SUMS = (
     "(grand |sub-? ?|overall )?totals?|sum|summe|gesamt|gesamtsumme|gesamtergebnis|insgesamt|totale"
@@ -43,21 +42,23 @@ class _Agreement:
     chance: float = 1.0
 
 
-def find_totals(table: Table, numbers: dict[str, Numbers], request: Request) -> np.ndarray:
+def find_totals(table: RawTable, numbers: dict[str, Numbers], request: Request) -> np.ndarray:
     """Mark the rows of totals, and say which they are."""
-    found = np.zeros(len(table.rows), dtype=bool)
+    found = np.zeros(len(table), dtype=bool)
     if request.totals == "keep" or len(found) < 3:
         return found
     values = {name: read.values for name, read in numbers.items()}
-    labels = table.text()
-    for name, column in table.columns.items():
-        if isinstance(column, pd.Series) and column.dtype.kind in "if":
+    labels = {}
+    for name, column in zip(table.names, table.columns, strict=True):
+        if not isinstance(column, pd.Series):
+            if name not in numbers or numbers[name].problem:
+                labels[name] = column
+        elif column.dtype.kind in "if":
             values[name] = column.to_numpy()
-        elif isinstance(column, pd.Series) and isinstance(column.dtype, pd.CategoricalDtype):
+        elif isinstance(column.dtype, pd.CategoricalDtype):
             labels[name] = pa.chunked_array([column.astype(str).fillna("").tolist()], pa.string())
     chosen = sorted(values, key=lambda name: not request.needs(name))[:30]
     columns = [values[name].astype(float, copy=False) for name in chosen]
-    labels = {n: c for n, c in labels.items() if n not in numbers or numbers[n].problem}
 
     with np.errstate(all="ignore"):
         end, reason = _closing_block(table, columns, labels, set(numbers))
@@ -71,16 +72,20 @@ def find_totals(table: Table, numbers: dict[str, Numbers], request: Request) -> 
         request.note(
             f"Left out {listing('row', table.rows[found].tolist())} as totals or averages: "
             f"{', and '.join(reasons)}. To keep every row, pass {option('totals', 'keep')}.",
+            "totals",
             warn=request.totals != "drop",
         )
     return found
 
 
 def _closing_block(
-    table: Table, columns: list[np.ndarray], labels: dict[str, pa.ChunkedArray], numeric: set[str]
+    table: RawTable,
+    columns: list[np.ndarray],
+    labels: dict[str, pa.ChunkedArray],
+    numeric: set[str],
 ) -> tuple[int, str]:
     """Where the summaries under the table begin, and the evidence."""
-    n = len(table.rows)
+    n = len(table)
     first = max(2, n - _DEPTH)
     tags: dict[int, tuple[str, bool]] = {}
     for name, cells in labels.items():

@@ -351,7 +351,7 @@ def test_a_wide_survey_gives_the_columns_asked_for(name, monkeypatch):
 
 
 def test_a_large_file_is_refused_before_it_is_loaded(tmp_path, monkeypatch):
-    monkeypatch.setattr("hettest.files.source._LARGE", 1000)
+    monkeypatch.setattr("hettest.files.formats._LARGE", 1000)
     monkeypatch.setenv("HETTEST_MAX_ROWS", "100")
     (tmp_path / "long.csv").write_text("x,y\n" + "1,2\n" * 2000)
     with pytest.raises(InputError, match=r"first part has [\d,]+ rows"):

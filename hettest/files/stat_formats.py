@@ -1,4 +1,4 @@
-"""Stata and Parquet files, whose columns come with names and types."""
+"""Stata, SPSS, SAS and Parquet files, whose columns come with names and types."""
 
 import datetime
 import io
@@ -15,16 +15,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hettest._limits import limits
-from hettest.files.formats import reading
-from hettest.files.grid import PADDING
-from hettest.files.names import final_names
-from hettest.files.request import Request, check_size, fold, option, quote
-from hettest.files.table import Table
+from hettest.files.formats import extra_library, reading
+from hettest.files.raw_table import PADDING, RawTable
+from hettest.files.request import Request, check_size, final_names, fold, listing, option, quote
 
 _FIRST_UNICODE_STATA = 118
+DATASETS = {
+    "sav": "an SPSS file",
+    "por": "an SPSS portable file",
+    "sas7bdat": "a SAS file",
+    "xport": "a SAS transport file",
+}
+_XPORT_RECORD = 80  # bytes; the file does not state its count of rows
+_EXACT_INTEGERS = 2**53
 
 
-def read_parquet(data: bytes, request: Request) -> Table:
+def read_parquet(data: bytes, request: Request) -> RawTable:
     """The columns of a Parquet file. A named index becomes a column."""
     from pyarrow import parquet
 
@@ -33,7 +39,7 @@ def read_parquet(data: bytes, request: Request) -> Table:
         meta = file.metadata
         stored = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
         ranges = _range_indexes(file.schema_arrow, meta.num_rows)
-        names = affordable(list(dict.fromkeys([*stored, *ranges])), meta.num_rows, request)
+        names = _affordable(list(dict.fromkeys([*stored, *ranges])), meta.num_rows, request)
         if set(names) >= set(stored):
             size = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
             limits.check("unpacked_bytes", size, "The file")
@@ -41,7 +47,7 @@ def read_parquet(data: bytes, request: Request) -> Table:
         table.validate(full=True)
         columns = [(name, table[j].to_pandas()) for j, name in enumerate(table.column_names)]
         columns += [(name, pd.Series(ranges[name])) for name in names if name not in stored]
-        return typed_table(columns, {}, request)
+        return _typed_table(columns, {}, request)
 
 
 def _range_indexes(schema: pa.Schema, rows: int) -> dict[str, range]:
@@ -55,7 +61,7 @@ def _range_indexes(schema: pa.Schema, rows: int) -> dict[str, range]:
     return {name: values for name, values in ranges.items() if len(values) == rows}
 
 
-def read_stata(data: bytes, request: Request) -> Table:
+def read_stata(data: bytes, request: Request) -> RawTable:
     """The columns of a Stata file. The codes ``.`` and ``.a`` to ``.z`` are all missing."""
     from pandas.io.stata import StataReader
 
@@ -69,7 +75,7 @@ def read_stata(data: bytes, request: Request) -> Table:
             check_size(reader._nobs, 1)
             # A year is a number, which pandas would turn into a date.
             reader._fmtlist = [re.sub("^%-?ty.*", "%9.0g", form) for form in reader._fmtlist]
-            frame = reader.read(columns=affordable(stored, reader._nobs, request))
+            frame = reader.read(columns=_affordable(stored, reader._nobs, request))
             sets = reader.value_labels()
             unicode = reader._format_version >= _FIRST_UNICODE_STATA
 
@@ -85,7 +91,7 @@ def read_stata(data: bytes, request: Request) -> Table:
             for name in frame
             if label_set[name] in sets
         }
-        return typed_table(columns, labels, request)
+        return _typed_table(columns, labels, request)
 
 
 def _recoded(text: str, encoding: str | None) -> str:
@@ -97,12 +103,15 @@ def _recoded(text: str, encoding: str | None) -> str:
     return text
 
 
-def affordable(names: list[str], rows: int, request: Request) -> list[str]:
+def _affordable(names: list[str], rows: int, request: Request) -> list[str]:
     """Every column or, from a file too large for that, those that were asked for."""
     room = min(limits.current("columns"), limits.current("cells") // max(rows, 1))
     asked = {fold(name) for name in request.columns or ()}
     if len(names) > room and (needed := [name for name in names if fold(name) in asked]):
-        request.note(f"Of the file's {len(names):,} columns, only those asked for were read.")
+        request.note(
+            f"Of the file's {len(names):,} columns, only those asked for were read.",
+            "columns-left-out",
+        )
         names = needed
     check_size(rows, len(names))
     return names
@@ -118,22 +127,22 @@ def _labelled(name: str, codes: pd.Series, labels: dict[Any, str], request: Requ
     if not named:
         return codes
     if len(named) < len(seen):
-        if request.needs(name):
-            code = _plain(named[-1])
-            request.note(
-                f"Column {name!r} was read as numbers, though {code} has the label "
-                f"{quote(labels[code])}. If it means missing, pass {option('na_values', [code])}.",
-                warn=name not in request.text,
-            )
+        code = _plain(named[-1])
+        request.note(
+            f"Column {name!r} was read as numbers, though {code} has the label "
+            f"{quote(labels[code])}. If it means missing, pass {option('na_values', [code])}.",
+            "value-labels",
+            warn=name not in request.text,
+        )
         return codes
     levels = [labels[code] for code in seen]
     if len(set(levels)) < len(levels):
         levels = [f"{labels[code]} ({_plain(code)})" for code in seen]
-    if request.needs(name):
-        request.note(
-            f"Column {name!r} was read as categories, from its value labels. For its codes, pass "
-            "value_labels=False (--no-value-labels)."
-        )
+    request.note(
+        f"Column {name!r} was read as categories, from its value labels. For its codes, pass "
+        "value_labels=False (--no-value-labels).",
+        "value-labels",
+    )
     return codes.astype(pd.CategoricalDtype(seen)).cat.rename_categories(levels)
 
 
@@ -141,17 +150,17 @@ def _plain(code: float) -> float:
     return int(code) if code % 1 == 0 else float(code)
 
 
-def typed_table(
+def _typed_table(
     columns: Sequence[tuple[str, pd.Series]], labels: dict[str, dict[Any, str]], request: Request
-) -> Table:
+) -> RawTable:
     """A table of the file's headings and columns, with the value labels of each heading."""
     names = final_names([pair[0] for pair in columns], [pair[1] for pair in columns], request)
-    named = {
-        name: _widened(_labelled(name, column, labels.get(heading, {}), request))
+    typed = [
+        _widened(_labelled(name, column, labels.get(heading, {}), request.about(name)))
         for name, (heading, column) in zip(names, columns, strict=True)
-    }
+    ]
     rows = np.arange(1, len(columns[0][1]) + 1 if columns else 1)
-    return Table(named, rows).without(np.isin(rows, request.skip_rows))
+    return RawTable(typed, rows, names=names)[~np.isin(rows, request.skip_rows)]
 
 
 def _widened(column: pd.Series) -> pd.Series | pa.ChunkedArray:
@@ -171,3 +180,43 @@ def _widened(column: pd.Series) -> pd.Series | pa.ChunkedArray:
     if isinstance(first, Decimal):
         return column.astype("float64")
     return column.astype("boolean") if isinstance(first, bool) else column
+
+
+def read_dataset(form: str, data: bytes, request: Request) -> RawTable:
+    """The columns of one of the `DATASETS`. Codes that the file declares missing are missing."""
+    read = getattr(extra_library("pyreadstat", DATASETS[form]), f"read_{form}")
+    options = {"encoding": request.encoding} if request.encoding and form != "por" else {}
+    with reading(DATASETS[form]):
+        if form == "xport" and len(data) % _XPORT_RECORD:
+            raise EOFError("its last record is incomplete")
+        declared = {"user_missing": True} if form == "sav" else {}
+        _, meta = read(io.BytesIO(data), metadataonly=True, **options, **declared)
+        rows = max(meta.number_rows or 0, 0)
+        names = _affordable(meta.column_names, rows, request)
+        width = sum(meta.variable_storage_width[name] for name in names)
+        limits.check("unpacked_bytes", rows * width, "The file")
+        room = min(
+            limits.current("rows"),
+            limits.current("cells") // len(names),
+            limits.current("unpacked_bytes") // max(width, 1),
+        )
+        limit = 0 if rows else room + 1  # one more than fits, where the file gives no count
+        frame, _ = read(io.BytesIO(data), usecols=names, row_limit=limit, **options)
+        check_size(*frame.shape)
+        limits.check("unpacked_bytes", len(frame) * width, "The file")
+        if coded := [repr(name) for name in meta.missing_ranges if name in names]:
+            request.note(
+                f"The codes that the file declares missing in {listing('column', coded)} were "
+                "read as missing.",
+                "read-as-missing",
+            )
+        columns = [(name, _whole(column)) for name, column in frame.items()]
+        return _typed_table(columns, meta.variable_value_labels, request)
+
+
+def _whole(column: pd.Series) -> pd.Series:
+    """Whole numbers as integers, since these formats store every number as a float."""
+    if column.dtype.kind != "f":
+        return column
+    whole = (column == np.floor(column)) & (column.abs() < _EXACT_INTEGERS)
+    return column.astype("int64") if whole.all() else column
