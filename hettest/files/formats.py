@@ -6,6 +6,7 @@ import gzip
 import importlib
 import io
 import lzma
+import math
 import os
 import re
 import sys
@@ -15,6 +16,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
+
+from charset_normalizer import from_bytes
 
 from hettest._data.checks import suggestion
 from hettest._limits import limits
@@ -26,12 +29,10 @@ _MARKUP = {
     rb"(?i)\s*<(!doctype|html|\?xml|table|head|meta)\b": "a web page or XML",
     rb'\s*(\[\s*[\[{]|\{\s*"[^"\n]*"\s*:)': "JSON",
 }
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_CONTROLS = rb"[\x01-\x08\x0e-\x19\x1c-\x1e]|\x00\w\x00\w"
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+# Letters of another alphabet, or UTF-8 among Windows-1252, as they look when read as the latter.
+_GARBLED = re.compile("[^\x00-\x7f]{4}|[ÂÃâ][^\x00-\x7f]")
 _ZIP = b"PK\x03\x04"
 _OFFICE = b"\xd0\xcf\x11\xe0"  # .xls, .doc, and any Office file with a password
 _PACKED: dict[bytes, Any] = {
@@ -107,64 +108,59 @@ def _count_rows(file: Path) -> None:
             limits.check("rows", rows, "The file's first part")
 
 
-def to_utf8(data: bytes | str, request: Request) -> bytes:
-    """Text as UTF-8, with no byte-order mark or NUL, and with LF line ends."""
-    if isinstance(data, str):
-        data = data.encode(errors="replace")
-    elif encoding := request.encoding or _wide_encoding(data):
+def decode(data: bytes, request: Request) -> str:
+    """Text in the encoding that the caller named, or else in the likeliest of the usual ones."""
+    advice = f"name the encoding, as in {option('encoding', 'cp1251')}."
+    if request.encoding:
         try:
-            data = data.decode(encoding).encode()
+            return data.decode(request.encoding)
         except ValueError as error:
             raise InputError(
-                f"The file is cut short, or is not {encoding} text ({error}). Name the right "
-                f"encoding, as in {option('encoding', 'cp1252')}."
+                f"The file is cut short, or is not {request.encoding} text ({error}). Leave out "
+                "encoding (--encoding), or name another."
             ) from None
-    head = data[:65536]
-    controls = len(re.findall(rb"[\x01-\x08\x0e-\x19\x1c-\x1e]", head))
-    if controls > len(head) / 50:
+    # The library ranks readings by their likeness to prose, which a table of numbers and symbols
+    # lacks. A wrong reading loses the line ends, or makes several characters of one.
+    found = max(
+        from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False),
+        key=lambda match: (_share_of_line_ends(str(match)), match.encoding == "utf_8"),
+        default=None,
+    )
+    if found is None or (
+        found.encoding.startswith("utf_16_") and not _share_of_line_ends(str(found))
+    ):
         raise InputError(
-            "The file holds binary data, and no table that hettest knows. It reads CSV and other "
-            "delimited text, Excel, OpenDocument, Stata, SPSS, SAS and Parquet."
+            "The file holds binary data, or text that is not UTF-8, UTF-16, UTF-32 or "
+            f"Windows-1252. If it is text, {advice}"
         )
-    data = data.removeprefix(codecs.BOM_UTF8)
+    if found.encoding == "cp1252":
+        request.note(
+            f"The file is not UTF-8, and was read as Windows-1252. If its text looks wrong, {advice}",
+            "encoding",
+            warn=bool(_GARBLED.search(str(found))),
+        )
+    return str(found)
+
+
+def _share_of_line_ends(text: str) -> float:
+    return (text.count("\n") or text.count("\r")) / max(len(text), 1)
+
+
+def plain_text(content: bytes | str, request: Request) -> bytes:
+    """A text file as UTF-8, with no byte-order mark or NUL, and with LF line ends."""
+    if isinstance(content, bytes):
+        content = decode(content.removeprefix(codecs.BOM_UTF8), request)
+    data = content.removeprefix("\ufeff").encode(errors="replace")
+    head = data[:65536]
+    if len(re.findall(_CONTROLS, head)) > len(head) / 50:
+        raise InputError(
+            "The file holds binary data, or is cut short, and has no table that hettest knows. It "
+            "reads CSV and other delimited text, Excel, OpenDocument, Stata, SPSS, SAS and Parquet."
+        )
     _refuse_known(data, _MARKUP)
-    if not data.isascii():
-        try:
-            data.decode()
-        except UnicodeDecodeError:
-            data = _from_windows(data, request)
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.replace(b"\x00", b" ")
-
-
-def _wide_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
-    if abs(even - odd) > min(len(data), 2000) / 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
-
-
-def _from_windows(data: bytes, request: Request) -> bytes:
-    """Recode the lines that are not UTF-8: a file pasted together can hold both kinds."""
-    lines, foreign = data.split(b"\n"), False
-    for i, line in enumerate(lines):
-        try:
-            line.decode()
-        except UnicodeDecodeError:
-            text = line.decode("cp1252", errors="replace")
-            foreign = foreign or bool(re.search("[^\x00-\x7f]{4}|\ufffd", text))
-            lines[i] = text.encode()
-    request.note(
-        "The file is not UTF-8, and was read as Windows-1252. If its text looks wrong, name the "
-        f"encoding, as in {option('encoding', 'cp1251')}.",
-        "encoding",
-        warn=foreign,
-    )
-    return b"\n".join(lines)
 
 
 @contextmanager
@@ -176,6 +172,11 @@ def reading(kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         detail = " ".join(str(error).split())[:120] or type(error).__name__
+        if isinstance(error, UnicodeError) or "encoding" in detail:
+            raise InputError(
+                f"The file is {kind} whose text is not in the encoding that it declares. Name the "
+                f"right one, as in {option('encoding', 'cp1252')}, or save the file again."
+            ) from error
         raise InputError(
             f"The file looks like {kind}, but is damaged or cut short ({detail}). "
             "Save or download it again."

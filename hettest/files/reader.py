@@ -12,7 +12,7 @@ from hettest.exceptions import InputError, doubt
 from hettest.files.body import find_table
 from hettest.files.columns import to_frame
 from hettest.files.delimited import SPACES, read_delimited
-from hettest.files.formats import identify, read_source, to_utf8
+from hettest.files.formats import identify, plain_text, read_source
 from hettest.files.numbers import read_numbers
 from hettest.files.raw_table import RawTable
 from hettest.files.request import Request
@@ -162,7 +162,7 @@ def _load(content: bytes | str, request: Request) -> RawTable:
     if request.sheet is not None and form not in ("xlsx", *WORKBOOKS):
         raise InputError("The file is no workbook, so it has no sheets. Leave out sheet (--sheet).")
     if form == "text" or isinstance(content, str):
-        return find_table(read_delimited(to_utf8(content, request), request), request)
+        return find_table(read_delimited(plain_text(content, request), request), request)
     if form == "xlsx":
         return find_table(read_workbook(content, request), request)
     if form in WORKBOOKS:

@@ -5,7 +5,6 @@ import io
 import re
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
@@ -15,10 +14,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hettest._limits import limits
-from hettest.files.formats import extra_library, reading
+from hettest.files.formats import decode, extra_library, reading
 from hettest.files.raw_table import PADDING, RawTable
 from hettest.files.request import Request, check_size, final_names, fold, listing, option, quote
 
+_Labels = dict[str, dict[Any, str]]  # for each column, the label of each code
 _FIRST_UNICODE_STATA = 118
 DATASETS = {
     "sav": "an SPSS file",
@@ -77,30 +77,35 @@ def read_stata(data: bytes, request: Request) -> RawTable:
             reader._fmtlist = [re.sub("^%-?ty.*", "%9.0g", form) for form in reader._fmtlist]
             frame = reader.read(columns=_affordable(stored, reader._nobs, request))
             sets = reader.value_labels()
-            unicode = reader._format_version >= _FIRST_UNICODE_STATA
-
-        def recoded(text: str) -> str:
-            return text if unicode else _recoded(text, request.encoding)
-
-        columns = [
-            (recoded(name), column.map(recoded) if column.dtype.kind == "O" else column)
-            for name, column in frame.items()
-        ]
-        labels = {
-            recoded(name): {code: recoded(text) for code, text in sets[label_set[name]].items()}
-            for name in frame
-            if label_set[name] in sets
-        }
-        return _typed_table(columns, labels, request)
+            labels = {name: sets[label_set[name]] for name in frame if label_set[name] in sets}
+            if reader._format_version < _FIRST_UNICODE_STATA:
+                frame, labels = _recoded(frame, labels, request)
+        return _typed_table(list(frame.items()), labels, request)
 
 
-def _recoded(text: str, encoding: str | None) -> str:
-    """Text from an old Stata file, which names no encoding and which pandas reads as Latin-1."""
-    if isinstance(text, str) and not text.isascii():
-        for guess in (encoding,) if encoding else ("utf-8", "cp1252"):
-            with suppress(UnicodeError):
-                return text.encode("latin-1").decode(guess)
-    return text
+def _recoded(
+    frame: pd.DataFrame, labels: _Labels, request: Request
+) -> tuple[pd.DataFrame, _Labels]:
+    """Columns and value labels that were read as Latin-1, which keeps each byte, as true text."""
+    texts = [name for name, column in frame.items() if column.dtype.kind == "O"]
+    sources = [frame.columns, *(frame[name].unique() for name in texts)]
+    sources += [each.values() for each in labels.values()]
+    raw = {t for source in sources for t in source if isinstance(t, str) and not t.isascii()}
+    if not raw:
+        return frame, labels
+    # One encoding holds for the whole file, so all its text is decoded together.
+    joined = decode("".join(f"{text}\n\x1f" for text in sorted(raw)).encode("latin-1"), request)
+    true = dict(zip(sorted(raw), joined.split("\n\x1f"), strict=False))
+
+    def recode(text: Any) -> Any:
+        return true.get(text, text)
+
+    for name in texts:
+        frame[name] = frame[name].map(recode)
+    return frame.rename(columns=recode), {
+        recode(name): {code: recode(text) for code, text in each.items()}
+        for name, each in labels.items()
+    }
 
 
 def _affordable(names: list[str], rows: int, request: Request) -> list[str]:
@@ -151,7 +156,7 @@ def _plain(code: float) -> float:
 
 
 def _typed_table(
-    columns: Sequence[tuple[str, pd.Series]], labels: dict[str, dict[Any, str]], request: Request
+    columns: Sequence[tuple[str, pd.Series]], labels: _Labels, request: Request
 ) -> RawTable:
     """A table of the file's headings and columns, with the value labels of each heading."""
     names = final_names([pair[0] for pair in columns], [pair[1] for pair in columns], request)
@@ -185,7 +190,9 @@ def _widened(column: pd.Series) -> pd.Series | pa.ChunkedArray:
 def read_dataset(form: str, data: bytes, request: Request) -> RawTable:
     """The columns of one of the `DATASETS`. Codes that the file declares missing are missing."""
     read = getattr(extra_library("pyreadstat", DATASETS[form]), f"read_{form}")
-    options = {"encoding": request.encoding} if request.encoding and form != "por" else {}
+    # A transport file names no encoding, and pyreadstat does not know Python's names for them.
+    recode = form == "xport" or (request.encoding and form != "por")
+    options = {"encoding": "ISO-8859-1"} if recode else {}
     with reading(DATASETS[form]):
         if form == "xport" and len(data) % _XPORT_RECORD:
             raise EOFError("its last record is incomplete")
@@ -210,8 +217,11 @@ def read_dataset(form: str, data: bytes, request: Request) -> RawTable:
                 "read as missing.",
                 "read-as-missing",
             )
+        labels = meta.variable_value_labels
+        if recode:
+            frame, labels = _recoded(frame, labels, request)
         columns = [(name, _whole(column)) for name, column in frame.items()]
-        return _typed_table(columns, meta.variable_value_labels, request)
+        return _typed_table(columns, labels, request)
 
 
 def _whole(column: pd.Series) -> pd.Series:
