@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hettest.files.cells import UNCALCULATED
-from hettest.files.request import check_size, quote
+from hettest.files.request import quote
 
 PADDING = " \t\n\r\x0b\x0c\x1a\xa0\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
 
@@ -139,42 +138,3 @@ def blank(cells: pa.ChunkedArray, mask: np.ndarray) -> pa.ChunkedArray:
 def translate(cells: pa.ChunkedArray, old: pa.Array, new: Sequence[object]) -> pa.ChunkedArray:
     """For each cell among the distinct `old`, its partner in `new`; null for any other."""
     return pc.take(pa.array(new), pc.index_in(cells, value_set=old))
-
-
-def from_records(records: Iterable[Sequence[str]], sep: str | None = None) -> RawTable:
-    """Gather rows of any length, block by block. With no `sep` they come from a workbook."""
-    block: list[Sequence[str]] = []
-    chunks: list[list[pa.Array]] = []
-    masks: list[list[np.ndarray]] = []
-    rows: list[int] = []
-    widths: list[int] = []
-    width = 0
-
-    def flush() -> None:
-        check_size(len(rows), width)
-        done = len(rows) - len(block)
-        while len(chunks) < width:
-            chunks.append([pa.repeat("", done)])
-            masks.append([np.zeros(done, dtype=bool)])
-        for j, cells in zip_longest(range(width), zip_longest(*block, fillvalue="")):
-            cells = cells or ("",) * len(block)
-            chunks[j].append(pc.utf8_trim(pa.array(cells, pa.string()), PADDING))
-            if sep is None:
-                masks[j].append(np.array([type(cell) is Stored for cell in cells], dtype=bool))
-        block.clear()
-
-    for row, record in enumerate(records, start=1):
-        if record:
-            block.append(record)
-            rows.append(row)
-            widths.append(len(record))
-            width = max(width, len(record))
-        if row % 5000 == 0:
-            check_size(row, 1)
-            flush()
-    flush()
-    columns = [pa.chunked_array(parts, pa.string()) for parts in chunks]
-    numbers = np.array(rows, dtype=np.int64)
-    if sep is None:
-        return RawTable(columns, numbers, stored=[np.concatenate(parts) for parts in masks])
-    return RawTable(columns, numbers, np.array(widths, dtype=np.int64), sep=sep)

@@ -10,12 +10,15 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from hettest.exceptions import InputError
 from hettest.files.cells import UNCALCULATED, kind
 from hettest.files.formats import extra_library, reading, refuse_password
-from hettest.files.raw_table import RawTable, Stored, from_records
+from hettest.files.raw_table import PADDING, RawTable, Stored
 from hettest.files.request import Request, check_size, fold, listing, option
 
 WORKBOOKS = {
@@ -32,7 +35,8 @@ _FORMULA_END = re.compile(
 # Only white space is unescaped: openpyxl has already dropped what protects a name like a_x2020_b.
 _ESCAPED_SPACE = re.compile(r"_x(000[9A-Da-d])_")
 _STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument|drawingml)/")
-Rows = Iterable[Sequence[Any]]
+_BLOCK = 5000  # rows
+_Rows = Iterable[Sequence[Any]]
 _TOP_ROWS = 100  # by which a sheet is judged
 
 
@@ -54,7 +58,7 @@ def read_workbook(data: bytes, request: Request) -> RawTable:
             formulas = load_workbook(io.BytesIO(data), read_only=True, keep_links=False)
             formulas[sheet.title].reset_dimensions()
             rows = _with_formulas(sheet, formulas[sheet.title], saved, request)
-        return from_records(record(_unescaped(row)) for row in rows)
+        return _gather(map(_unescaped, rows))
 
 
 def _without_strict_names(data: bytes) -> bytes:
@@ -145,7 +149,7 @@ def read_other_workbook(form: str, data: bytes, request: Request) -> RawTable:
                 if sheet.typ == calamine.SheetTypeEnum.WorkSheet
             }
             title = _choose_sheet(shown, partial(_rows, book, count=_TOP_ROWS), request)
-            return from_records(map(record, _rows(book, title)))
+            return _gather(_rows(book, title))
         except calamine.PasswordError:
             refuse_password()
         except calamine.CalamineError as error:
@@ -157,7 +161,7 @@ def read_other_workbook(form: str, data: bytes, request: Request) -> RawTable:
             ) from error
 
 
-def _rows(book: Any, title: str, count: int | None = None) -> Rows:
+def _rows(book: Any, title: str, count: int | None = None) -> _Rows:
     sheet = book.get_sheet_by_name(title)
     if sheet.end and count is None:
         check_size(sheet.end[0], sheet.end[1] + 1)
@@ -174,7 +178,7 @@ def _duration(cell: str) -> datetime.timedelta | str:
     return -length if cell.startswith("-") else length
 
 
-def record(values: Sequence[Any]) -> list[str]:
+def _record(values: Sequence[Any]) -> list[str]:
     """A row's cells as text, up to the last that holds anything."""
     end = len(values)
     while end and values[end - 1] in (None, ""):
@@ -196,7 +200,7 @@ def _text(value: Any) -> str:
     return str(value).replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _choose_sheet(shown: dict[str, bool], rows: Callable[[str], Rows], request: Request) -> str:
+def _choose_sheet(shown: dict[str, bool], rows: Callable[[str], _Rows], request: Request) -> str:
     """The title of the sheet asked for, or else of the first that holds a table.
 
     `shown` says of each title whether the sheet is visible, and `rows` gives its values.
@@ -230,8 +234,34 @@ def _choose_sheet(shown: dict[str, bool], rows: Callable[[str], Rows], request: 
     return best[0]
 
 
-def _promise(rows: Rows, request: Request) -> tuple[bool, int, bool]:
+def _promise(rows: _Rows, request: Request) -> tuple[bool, int, bool]:
     """Whether a sheet's top has numbers, how many needed names, and whether it has a full table."""
-    top = [record(row) for row in islice(rows, _TOP_ROWS)]
+    top = [_record(row) for row in islice(rows, _TOP_ROWS)]
     numeric = sum(any(kind(cell) == "value" for cell in row) for row in top)
     return numeric > 0, max(map(request.names_found, top), default=0), numeric >= 3
+
+
+def _gather(rows: _Rows) -> RawTable:
+    """A sheet's rows as columns. The limits are checked block by block."""
+    records = map(_record, rows)
+    text, stored, lengths = [], [], []
+    width = 0
+    while block := list(islice(records, _BLOCK)):
+        lengths += map(len, block)
+        width = max(width, *map(len, block))
+        check_size(len(lengths), 1)
+        check_size(len(lengths) - lengths.count(0), width)
+        cells = [cell for record in block for cell in record]
+        text.append(pc.utf8_trim(pa.array(cells, pa.string()), PADDING))
+        stored.append(np.array([type(cell) is Stored for cell in cells], dtype=bool))
+    filled = np.flatnonzero(lengths)
+    ends, counts = np.cumsum(lengths)[filled], np.array(lengths)[filled]
+    flat, is_stored = (
+        pa.chunked_array([pa.concat_arrays([*text, pa.array([""])])]),
+        np.concatenate([*stored, [False]]),
+    )
+    # A row that ends early takes the empty cell after the last.
+    places = [np.where(j < counts, ends - counts + j, len(flat) - 1) for j in range(width)]
+    return RawTable(
+        [flat.take(at) for at in places], filled + 1, stored=[is_stored[at] for at in places]
+    )
