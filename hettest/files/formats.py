@@ -33,6 +33,22 @@ _CONTROLS = rb"[\x01-\x08\x0e-\x19\x1c-\x1e]|\x00\w\x00\w"
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 # Letters of another alphabet, or UTF-8 among Windows-1252, as they look when read as the latter.
 _GARBLED = re.compile("[^\x00-\x7f]{4}|[ÂÃâ][^\x00-\x7f]")
+WORKBOOKS = {
+    "xlsx": "an Excel workbook",
+    "xls": "an old Excel workbook (.xls)",
+    "xlsb": "a binary Excel workbook (.xlsb)",
+    "ods": "an OpenDocument spreadsheet (.ods)",
+}
+FORMATS = WORKBOOKS | {
+    "parquet": "a Parquet file",
+    "stata": "a Stata file",
+    "sav": "an SPSS file",
+    "por": "an SPSS portable file",
+    "sas7bdat": "a SAS file",
+    "xport": "a SAS transport file",
+}
+# In an .xls file, the record that opens the workbook and then that of a password.
+_LOCKED_XLS = re.compile(rb"(?s)\x09\x08(\x10\x00.{16}|\x08\x00.{8})(\x86\0\0\0)?\x2f\x00")
 _ZIP = b"PK\x03\x04"
 _OFFICE = b"\xd0\xcf\x11\xe0"  # .xls, .doc, and any Office file with a password
 _PACKED: dict[bytes, Any] = {
@@ -217,18 +233,19 @@ def _refuse(kind: str) -> NoReturn:
     )
 
 
-def refuse_password() -> NoReturn:
-    """Refuse an encrypted file."""
+def _refuse_password() -> NoReturn:
     raise InputError("The file is locked with a password. Open it, and save a copy without one.")
 
 
 def _plain_format(data: bytes) -> str:
     if data.startswith(_OFFICE):
-        if "EncryptedPackage".encode("utf-16-le") in data:
-            refuse_password()
+        if "EncryptedPackage".encode("utf-16-le") in data or _LOCKED_XLS.search(data):
+            _refuse_password()
         if "WordDocument".encode("utf-16-le") in data and b"b\0o\0o\0k\0\0" not in data:
             _refuse("a Word document")
         return "xls"
+    if data[8:20] == b"ENCRYPTEDSAV" or data[:4] == data[-4:] == b"PARE":
+        _refuse_password()
     if data[:4] == data[-4:] == b"PAR1":
         return "parquet"
     _refuse_known(data, _FOREIGN)
@@ -240,7 +257,7 @@ def _workbook_format(archive: zipfile.ZipFile) -> str | None:
     names = archive.namelist()
     manifest = archive.read("META-INF/manifest.xml") if "META-INF/manifest.xml" in names else b""
     if b"encryption-data" in manifest or any(member.flag_bits & 1 for member in archive.filelist):
-        refuse_password()
+        _refuse_password()
     if "xl/workbook.bin" in names:
         return "xlsb"
     if any(name.startswith("xl/") for name in names):
@@ -273,13 +290,13 @@ def _unpack(stream: Any) -> bytes:
     return unpacked.getvalue()
 
 
-def extra_library(name: str, kind: str) -> Any:
-    """Import a library of the ``files`` extra, which a file of this kind needs."""
+def extra_library(name: str, form: str) -> Any:
+    """Import a library of the ``files`` extra, which a file in this format needs."""
     try:
         return importlib.import_module(name)
     except ImportError:
         raise InputError(
-            f"The file is {kind}, which needs hettest's 'files' extra. In the folder that you "
+            f"The file is {FORMATS[form]}, which needs hettest's 'files' extra. In the folder that you "
             'installed hettest from, run: pip install ".[files]". Or save the table as '
             ".xlsx or CSV."
         ) from None

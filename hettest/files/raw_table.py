@@ -14,15 +14,9 @@ from hettest.files.request import quote
 PADDING = " \t\n\r\x0b\x0c\x1a\xa0\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
 
 
-class Stored(str):
-    """The text of a number or a time that a workbook stores as one, so that no locale applies."""
-
-    __slots__ = ()
-
-
 @dataclass(frozen=True)
 class RawColumn:
-    """One named column of a `RawTable`, with the number of each row and which are `Stored`."""
+    """One named column of a `RawTable`, with the number of each row and which cells are `stored`."""
 
     name: str
     cells: pa.ChunkedArray | pd.Series
@@ -52,7 +46,7 @@ class RawTable:
     widths : ndarray or None
         Each row's count of fields, for delimited text.
     stored : list of ndarray
-        For a workbook, which cells of each column are `Stored`.
+        For a workbook, which cells of each column are stored as numbers or times, and not as text.
     sep : str or None
     names : list of str
         Empty until the header is found.

@@ -12,13 +12,13 @@ from hettest.exceptions import InputError, doubt
 from hettest.files.body import find_table
 from hettest.files.columns import to_frame
 from hettest.files.delimited import SPACES, read_delimited
-from hettest.files.formats import identify, plain_text, read_source
+from hettest.files.formats import FORMATS, WORKBOOKS, identify, plain_text, read_source, reading
 from hettest.files.numbers import read_numbers
 from hettest.files.raw_table import RawTable
 from hettest.files.request import Request
-from hettest.files.stat_formats import DATASETS, read_dataset, read_parquet, read_stata
+from hettest.files.stat_formats import read_parquet, read_spss_or_sas, read_stata
 from hettest.files.totals import find_totals
-from hettest.files.workbooks import WORKBOOKS, read_other_workbook, read_workbook
+from hettest.files.workbooks import read_workbook
 
 _SEPARATORS = {
     "tab": "\t",
@@ -159,17 +159,19 @@ def _load(content: bytes | str, request: Request) -> RawTable:
     form = "text"
     if not isinstance(content, str):
         form, content = identify(content)
-    if request.sheet is not None and form not in ("xlsx", *WORKBOOKS):
+    if request.sheet is not None and form not in WORKBOOKS:
         raise InputError("The file is no workbook, so it has no sheets. Leave out sheet (--sheet).")
     if form == "text" or isinstance(content, str):
         return find_table(read_delimited(plain_text(content, request), request), request)
-    if form == "xlsx":
-        return find_table(read_workbook(content, request), request)
-    if form in WORKBOOKS:
-        return find_table(read_other_workbook(form, content, request), request)
-    if form in DATASETS:
-        return read_dataset(form, content, request)
-    return read_stata(content, request) if form == "stata" else read_parquet(content, request)
+    with reading(FORMATS[form]):
+        if form == "stata":
+            return read_stata(content, request)
+        if form == "parquet":
+            return read_parquet(content, request)
+        if form not in WORKBOOKS:
+            return read_spss_or_sas(form, content, request)
+        sheet = read_workbook(form, content, request)
+    return find_table(sheet, request)
 
 
 def _several(value: Any) -> tuple[Any, ...]:

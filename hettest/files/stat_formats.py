@@ -14,18 +14,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hettest._limits import limits
-from hettest.files.formats import decode, extra_library, reading
+from hettest.files.formats import decode, extra_library
 from hettest.files.raw_table import PADDING, RawTable
 from hettest.files.request import Request, check_size, final_names, fold, listing, option, quote
 
 _Labels = dict[str, dict[Any, str]]  # for each column, the label of each code
 _FIRST_UNICODE_STATA = 118
-DATASETS = {
-    "sav": "an SPSS file",
-    "por": "an SPSS portable file",
-    "sas7bdat": "a SAS file",
-    "xport": "a SAS transport file",
-}
 _XPORT_RECORD = 80  # bytes; the file does not state its count of rows
 _EXACT_INTEGERS = 2**53
 
@@ -34,20 +28,19 @@ def read_parquet(data: bytes, request: Request) -> RawTable:
     """The columns of a Parquet file. A named index becomes a column."""
     from pyarrow import parquet
 
-    with reading("a Parquet file"):
-        file = parquet.ParquetFile(pa.BufferReader(data))
-        meta = file.metadata
-        stored = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
-        ranges = _range_indexes(file.schema_arrow, meta.num_rows)
-        names = _affordable(list(dict.fromkeys([*stored, *ranges])), meta.num_rows, request)
-        if set(names) >= set(stored):
-            size = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
-            limits.check("unpacked_bytes", size, "The file")
-        table = file.read([name for name in names if name in stored], use_threads=False)
-        table.validate(full=True)
-        columns = [(name, table[j].to_pandas()) for j, name in enumerate(table.column_names)]
-        columns += [(name, pd.Series(ranges[name])) for name in names if name not in stored]
-        return _typed_table(columns, {}, request)
+    file = parquet.ParquetFile(pa.BufferReader(data))
+    meta = file.metadata
+    stored = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
+    ranges = _range_indexes(file.schema_arrow, meta.num_rows)
+    names = _affordable(list(dict.fromkeys([*stored, *ranges])), meta.num_rows, request)
+    if set(names) >= set(stored):
+        size = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
+        limits.check("unpacked_bytes", size, "The file")
+    table = file.read([name for name in names if name in stored], use_threads=False)
+    table.validate(full=True)
+    columns = [(name, table[j].to_pandas()) for j, name in enumerate(table.column_names)]
+    columns += [(name, pd.Series(ranges[name])) for name in names if name not in stored]
+    return _typed_table(columns, {}, request)
 
 
 def _range_indexes(schema: pa.Schema, rows: int) -> dict[str, range]:
@@ -65,7 +58,7 @@ def read_stata(data: bytes, request: Request) -> RawTable:
     """The columns of a Stata file. The codes ``.`` and ``.a`` to ``.z`` are all missing."""
     from pandas.io.stata import StataReader
 
-    with reading("a Stata file"), warnings.catch_warnings(), np.errstate(all="ignore"):
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", category=UnicodeWarning)  # it falls back on Latin-1
         with StataReader(io.BytesIO(data), convert_categoricals=False) as reader:
             stored = list(reader.variable_labels())
@@ -187,41 +180,40 @@ def _widened(column: pd.Series) -> pd.Series | pa.ChunkedArray:
     return column.astype("boolean") if isinstance(first, bool) else column
 
 
-def read_dataset(form: str, data: bytes, request: Request) -> RawTable:
-    """The columns of one of the `DATASETS`. Codes that the file declares missing are missing."""
-    read = getattr(extra_library("pyreadstat", DATASETS[form]), f"read_{form}")
+def read_spss_or_sas(form: str, data: bytes, request: Request) -> RawTable:
+    """The columns of an SPSS or SAS file. Codes that the file declares missing are missing."""
+    read = getattr(extra_library("pyreadstat", form), f"read_{form}")
     # A transport file names no encoding, and pyreadstat does not know Python's names for them.
     recode = form == "xport" or (request.encoding and form != "por")
     options = {"encoding": "ISO-8859-1"} if recode else {}
-    with reading(DATASETS[form]):
-        if form == "xport" and len(data) % _XPORT_RECORD:
-            raise EOFError("its last record is incomplete")
-        declared = {"user_missing": True} if form == "sav" else {}
-        _, meta = read(io.BytesIO(data), metadataonly=True, **options, **declared)
-        rows = max(meta.number_rows or 0, 0)
-        names = _affordable(meta.column_names, rows, request)
-        width = sum(meta.variable_storage_width[name] for name in names)
-        limits.check("unpacked_bytes", rows * width, "The file")
-        room = min(
-            limits.current("rows"),
-            limits.current("cells") // len(names),
-            limits.current("unpacked_bytes") // max(width, 1),
+    if form == "xport" and len(data) % _XPORT_RECORD:
+        raise EOFError("its last record is incomplete")
+    declared = {"user_missing": True} if form == "sav" else {}
+    _, meta = read(io.BytesIO(data), metadataonly=True, **options, **declared)
+    rows = max(meta.number_rows or 0, 0)
+    names = _affordable(meta.column_names, rows, request)
+    width = sum(meta.variable_storage_width[name] for name in names)
+    limits.check("unpacked_bytes", rows * width, "The file")
+    room = min(
+        limits.current("rows"),
+        limits.current("cells") // len(names),
+        limits.current("unpacked_bytes") // max(width, 1),
+    )
+    limit = 0 if rows else room + 1  # one more than fits, where the file gives no count
+    frame, _ = read(io.BytesIO(data), usecols=names, row_limit=limit, **options)
+    check_size(*frame.shape)
+    limits.check("unpacked_bytes", len(frame) * width, "The file")
+    if coded := [repr(name) for name in meta.missing_ranges if name in names]:
+        request.note(
+            f"The codes that the file declares missing in {listing('column', coded)} were "
+            "read as missing.",
+            "read-as-missing",
         )
-        limit = 0 if rows else room + 1  # one more than fits, where the file gives no count
-        frame, _ = read(io.BytesIO(data), usecols=names, row_limit=limit, **options)
-        check_size(*frame.shape)
-        limits.check("unpacked_bytes", len(frame) * width, "The file")
-        if coded := [repr(name) for name in meta.missing_ranges if name in names]:
-            request.note(
-                f"The codes that the file declares missing in {listing('column', coded)} were "
-                "read as missing.",
-                "read-as-missing",
-            )
-        labels = meta.variable_value_labels
-        if recode:
-            frame, labels = _recoded(frame, labels, request)
-        columns = [(name, _whole(column)) for name, column in frame.items()]
-        return _typed_table(columns, labels, request)
+    labels = meta.variable_value_labels
+    if recode:
+        frame, labels = _recoded(frame, labels, request)
+    columns = [(name, _whole(column)) for name, column in frame.items()]
+    return _typed_table(columns, labels, request)
 
 
 def _whole(column: pd.Series) -> pd.Series:

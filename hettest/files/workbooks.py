@@ -5,10 +5,12 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import islice
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -17,151 +19,138 @@ import pyarrow.compute as pc
 
 from hettest.exceptions import InputError
 from hettest.files.cells import UNCALCULATED, kind
-from hettest.files.formats import extra_library, reading, refuse_password
-from hettest.files.raw_table import PADDING, RawTable, Stored
+from hettest.files.formats import extra_library
+from hettest.files.raw_table import PADDING, RawTable
 from hettest.files.request import Request, check_size, fold, listing, option
 
-WORKBOOKS = {
-    "xls": "an old Excel workbook (.xls)",
-    "xlsb": "a binary Excel workbook (.xlsb)",
-    "ods": "an OpenDocument spreadsheet (.ods)",
-}
 _DURATION = re.compile(r"-?PT(\d+)H(\d+)M([\d.]+)S")
-# The end of a formula and what follows it, with or without a prefix on the tags, as in <x:f>.
-_FORMULA_END = re.compile(
-    rb"<(?:/(?:\w+:)?f|(?:\w+:)?f\b[^<>]*/)>\s*"
-    rb"(?:(?P<absent></)|<(?:\w+:)?v\b[^<>]*(?:(?P<empty>/>|></)|(?P<zero>>0<)|(?P<value>>[^<]+<)))"
-)
+_SHEET = "{http://schemas.openxmlformats.org/spreadsheetml/2006/main}"
+_STRICT_NAME = b"http://purl.oclc.org/ooxml/%s/"
+_USUAL_NAME = b"http://schemas.openxmlformats.org/%s/2006/"
 # Only white space is unescaped: openpyxl has already dropped what protects a name like a_x2020_b.
 _ESCAPED_SPACE = re.compile(r"_x(000[9A-Da-d])_")
-_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument|drawingml)/")
 _BLOCK = 5000  # rows
+_Formulas = dict[int, dict[int, str]]  # by row and column, each from 1
 _Rows = Iterable[Sequence[Any]]
 _TOP_ROWS = 100  # by which a sheet is judged
 
 
-def read_workbook(data: bytes, request: Request) -> RawTable:
+class _Stored(str):
+    """The text of a number or a time that a workbook stores as one, so that no locale applies."""
+
+    __slots__ = ()
+
+
+def read_workbook(form: str, data: bytes, request: Request) -> RawTable:
     """The cells of the sheet asked for, or else of the first that holds a table."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # styles and extensions it ignores
+        warnings.filterwarnings("ignore", "The default load_merged_cells")  # calamine's; unused
+        return _read_xlsx(data, request) if form == "xlsx" else _read_other(form, data, request)
+
+
+def _read_xlsx(data: bytes, request: Request) -> RawTable:
+    """openpyxl, unlike calamine, keeps error cells and streams a sheet of any extent."""
     from openpyxl import load_workbook
 
-    with reading("an Excel workbook"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # styles and extensions it ignores
-        data = _without_strict_names(data)
-        book = load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # many programs record them wrongly
-        shown = {sheet.title: sheet.sheet_state == "visible" for sheet in book.worksheets}
-        sheet = book[_choose_sheet(shown, lambda name: map(_unescaped, book[name].values), request)]
-        saved = _saved_values(data)
-        rows = sheet.values
-        if saved - {"value"}:
-            formulas = load_workbook(io.BytesIO(data), read_only=True, keep_links=False)
-            formulas[sheet.title].reset_dimensions()
-            rows = _with_formulas(sheet, formulas[sheet.title], saved, request)
-        return _gather(map(_unescaped, rows))
+    book = load_workbook(_usual_names(data), read_only=True, data_only=True, keep_links=False)
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()  # many programs record them wrongly
+    shown = {sheet.title: sheet.sheet_state == "visible" for sheet in book.worksheets}
+    sheet = book[_choose_sheet(shown, lambda title: _xlsx_rows(book[title], {}), request)]
+    with sheet._get_source() as part:  # openpyxl has no public way to a sheet's XML
+        formulas = _uncalculated(part.read(), request)
+    return _gather(_xlsx_rows(sheet, formulas))
 
 
-def _without_strict_names(data: bytes) -> bytes:
+def _usual_names(data: bytes) -> io.BytesIO:
     """A Strict Open XML workbook with the usual namespaces, the only ones that openpyxl knows."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         names = archive.namelist()
-        if "xl/workbook.xml" not in names or not _STRICT.search(archive.read("xl/workbook.xml")):
-            return data
-        usual = io.BytesIO()
-        with zipfile.ZipFile(usual, "w") as copy:
+        if "xl/workbook.xml" not in names or b"purl.oclc.org" not in archive.read(
+            "xl/workbook.xml"
+        ):
+            return io.BytesIO(data)
+        with zipfile.ZipFile(usual := io.BytesIO(), "w") as copy:
             for name in names:
-                part = _STRICT.sub(
-                    rb"http://schemas.openxmlformats.org/\1/2006/", archive.read(name)
-                )
+                part = archive.read(name)
+                for space in (b"spreadsheetml", b"officeDocument", b"drawingml"):
+                    part = part.replace(_STRICT_NAME % space, _USUAL_NAME % space)
                 copy.writestr(name, part)
-    return usual.getvalue()
+    return usual
 
 
-def _unescaped(values: Sequence[Any]) -> list[Any]:
-    return [
-        _ESCAPED_SPACE.sub(lambda code: chr(int(code[1], 16)), value)
-        if isinstance(value, str) and "_x" in value
-        else value
-        for value in values
-    ]
-
-
-def _saved_values(data: bytes) -> set[str | None]:
-    """What the workbook holds for its formulas: "absent", "empty", "zero" or "value"."""
-    saved: set[str | None] = set()
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        for name in archive.namelist():
-            if "sheet" in name.lower():
-                with archive.open(name) as part:
-                    block = b""
-                    while more := part.read(1 << 20):
-                        block = block[-500:] + more
-                        if b"f>" in block or b"f " in block:
-                            saved.update(end.lastgroup for end in _FORMULA_END.finditer(block))
-    return saved
-
-
-def _with_formulas(
-    sheet: Any, formulas: Any, saved: set[str | None], request: Request
-) -> Iterator[list[Any]]:
+def _xlsx_rows(sheet: Any, formulas: _Formulas) -> _Rows:
     """Rows in which a formula that was never calculated is marked, and not left empty."""
-    zeros = others = 0
-    for cells, sources in zip(sheet.rows, formulas.rows, strict=True):
-        values = [cell.value for cell in cells]
-        for j, (cell, source) in enumerate(zip(cells, sources, strict=True)):
-            if source.data_type != "f":
+    for row, values in enumerate(sheet.values, start=1):
+        cells = [
+            _ESCAPED_SPACE.sub(lambda code: chr(int(code[1], 16)), value)
+            if isinstance(value, str) and "_x" in value
+            else value
+            for value in values
+        ]
+        for column, formula in formulas.get(row, {}).items():
+            cells[column - 1] = f"{UNCALCULATED}={formula}"
+        yield cells
+
+
+def _uncalculated(xml: bytes, request: Request) -> _Formulas:
+    """The formulas with no saved value, which openpyxl cannot tell from empty cells."""
+    from openpyxl.utils import coordinate_to_tuple
+
+    found: _Formulas = defaultdict(dict)
+    blanks, is_zero, row = [], set(), 0
+    for _, cells in ElementTree.iterparse(io.BytesIO(xml)) if b"f>" in xml or b"f " in xml else ():
+        if cells.tag != f"{_SHEET}row":
+            continue
+        row, column = int(float(cells.get("r", row + 1))), 0
+        for cell in cells:
+            column = coordinate_to_tuple(cell.get("r"))[1] if cell.get("r") else column + 1
+            formula, value = cell.findtext(f"{_SHEET}f"), cell.findtext(f"{_SHEET}v")
+            if formula is None or cell.find(f"{_SHEET}is") is not None:
                 continue
-            formula = str(getattr(source.value, "text", source.value))
-            if cell.value is None and not (cell.data_type == "str" and _gave_blank(formula, saved)):
-                values[j] = UNCALCULATED + formula
-            elif cell.value == 0:
-                zeros += 1
+            if value:
+                is_zero.add(value in ("0", "0.0"))
+            elif value is None or cell.get("t") != "str":
+                found[row][column] = formula
             else:
-                others += 1
-        yield values
-    if zeros and not others:
+                blanks.append((row, column, formula))
+        cells.clear()
+    # Empty text can be a result, as of =IF(A2>0, A2, ""), but some programs write it for none.
+    if not is_zero and not any('""' in formula for *_, formula in blanks):
+        for row, column, formula in blanks:
+            found[row][column] = formula
+    if is_zero == {True} and not blanks:
         request.note(
             "Every formula in the sheet has the value 0, as when a program wrote it and nothing "
             "calculated it. Open the workbook in a spreadsheet, recalculate it and save it.",
             "uncalculated-formulas",
             warn=True,
         )
+    return found
 
 
-def _gave_blank(formula: str, saved: set[str | None]) -> bool:
-    """Whether a formula's empty text is its result, as that of =IF(A2>0, A2, "") can be.
-
-    openpyxl gives None for an empty value and for an absent one, so two signs of three decide.
-    """
-    signs = ('""' in formula, "absent" not in saved, bool(saved & {"value", "zero"}))
-    return "empty" in saved and sum(signs) >= 2
-
-
-def read_other_workbook(form: str, data: bytes, request: Request) -> RawTable:
-    """The cells of one sheet, in one of the `WORKBOOKS`."""
-    calamine = extra_library("python_calamine", WORKBOOKS[form])
-    with reading(WORKBOOKS[form]):
-        try:
-            book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-            shown = {
-                sheet.name: sheet.visible == calamine.SheetVisibleEnum.Visible
-                for sheet in book.sheets_metadata
-                if sheet.typ == calamine.SheetTypeEnum.WorkSheet
-            }
-            title = _choose_sheet(shown, partial(_rows, book, count=_TOP_ROWS), request)
-            return _gather(_rows(book, title))
-        except calamine.PasswordError:
-            refuse_password()
-        except calamine.CalamineError as error:
-            if "limit exceeded" not in str(error):
-                raise
-            raise InputError(
-                "A sheet is too large to read, perhaps because of a cell far from the table. "
-                "Delete that cell, or save the table as .xlsx or CSV."
-            ) from error
+def _read_other(form: str, data: bytes, request: Request) -> RawTable:
+    calamine = extra_library("python_calamine", form)
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+        shown = {
+            sheet.name: sheet.visible == calamine.SheetVisibleEnum.Visible
+            for sheet in book.sheets_metadata
+            if sheet.typ == calamine.SheetTypeEnum.WorkSheet
+        }
+        title = _choose_sheet(shown, partial(_other_rows, book, count=_TOP_ROWS), request)
+        return _gather(_other_rows(book, title))
+    except calamine.CalamineError as error:
+        if "limit exceeded" not in str(error):
+            raise
+        raise InputError(
+            "A sheet is too large to read, perhaps because of a cell far from the table. Delete "
+            "that cell, or save the table as .xlsx or CSV."
+        ) from error
 
 
-def _rows(book: Any, title: str, count: int | None = None) -> _Rows:
+def _other_rows(book: Any, title: str, count: int | None = None) -> _Rows:
     sheet = book.get_sheet_by_name(title)
     if sheet.end and count is None:
         check_size(sheet.end[0], sheet.end[1] + 1)
@@ -190,13 +179,13 @@ def _text(value: Any) -> str:
     if value is None:
         return ""
     if type(value) in (int, float):
-        return Stored(repr(value).removesuffix(".0"))
+        return _Stored(repr(value).removesuffix(".0"))
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(value, datetime.time):
-        return Stored(value.isoformat())
+        return _Stored(value.isoformat())
     if isinstance(value, datetime.timedelta):
-        return Stored(pd.Timedelta(value))
+        return _Stored(pd.Timedelta(value))
     return str(value).replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -253,7 +242,7 @@ def _gather(rows: _Rows) -> RawTable:
         check_size(len(lengths) - lengths.count(0), width)
         cells = [cell for record in block for cell in record]
         text.append(pc.utf8_trim(pa.array(cells, pa.string()), PADDING))
-        stored.append(np.array([type(cell) is Stored for cell in cells], dtype=bool))
+        stored.append(np.array([type(cell) is _Stored for cell in cells], dtype=bool))
     filled = np.flatnonzero(lengths)
     ends, counts = np.cumsum(lengths)[filled], np.array(lengths)[filled]
     flat, is_stored = (
