@@ -8,7 +8,7 @@ import math
 import os
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -30,12 +30,14 @@ _MANIFEST = "manifest.json"
 def write(path: PathLike, value: Storable) -> None:
     """Save `value` atomically."""
     arrays: list[np.ndarray] = []
-    content = _encode(value, arrays)
+    zones: list[str] = []
+    content = _encode(value, arrays, zones)
     manifest = {
         "format": FORMAT,
         "version": needed_version(content),
         "hettest": __version__,
         "content": content,
+        "zones": zones,  # Of single times, in their order. Older releases keep only the offsets.
     }
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest, allow_nan=False))
@@ -60,7 +62,8 @@ def read(path: PathLike, admit: Callable[[Storable], Storable]) -> Any:
                     f"{path} has format version {manifest['version']}, from a newer hettest. "
                     f"This one reads up to version {VERSION}: upgrade hettest."
                 )
-            return _Decoder(archive, admit).decode(manifest["content"])
+            zones = iter(manifest.get("zones", ()))
+            return _Decoder(archive, admit, zones).decode(manifest["content"])
     except InputError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
@@ -84,9 +87,9 @@ _DAMAGE = (
 )
 
 
-def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+def _encode(value: Any, arrays: list[np.ndarray], zones: list[str]) -> Any:
     def tagged(kind: str, *parts: Any) -> dict[str, Any]:
-        return {kind: [_encode(part, arrays) for part in parts]}
+        return {kind: [_encode(part, arrays, zones) for part in parts]}
 
     if isinstance(value, np.generic) and value.dtype.kind in "biufU":
         value = value.item()
@@ -104,6 +107,8 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, np.ndarray) and value.dtype.kind != "O":
         arrays.append(value)
         return {"array": [len(arrays) - 1]}
+    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+        zones.append(zone_name(value.tzinfo))
     return tagged(*_pandas_parts(value))
 
 
@@ -180,6 +185,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 class _Decoder:
     archive: zipfile.ZipFile
     admit: Callable[[Storable], Storable]
+    zones: Iterator[str]
     used: set[int] = dataclasses.field(default_factory=set)
 
     def decode(self, node: Any) -> Any:
@@ -192,7 +198,10 @@ class _Decoder:
         if kind == "object":
             name, state = parts
             return self.admit(Storable.registry[name]._restore(state))
-        return _BUILDERS[kind](*parts)
+        value = _BUILDERS[kind](*parts)
+        if kind == "timestamp" and value.tz is not None and (zone := next(self.zones, None)):
+            return value.tz_convert(find_zone(zone))
+        return value
 
     def _array(self, number: int) -> np.ndarray:
         """Each member is read once, and its bytes, not its header, decide what is allocated."""

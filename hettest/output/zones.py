@@ -28,5 +28,8 @@ def find_zone(name: str) -> Any:
     try:
         return pd.Timestamp(0, tz="UTC" if name == "tzutc()" else name).tz
     except (LookupError, ValueError, OSError):
-        doubt(f"The saved time zone {name!r} is unknown here, so the times are shown in UTC.")
+        doubt(
+            f"The saved time zone {name!r} is unknown here, so the times are shown in UTC.",
+            "time-zone",
+        )
         return "UTC"

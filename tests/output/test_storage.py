@@ -89,6 +89,22 @@ def test_an_old_file_with_a_nameless_offset_opens_in_utc(survey, tmp_path, monke
         assert (ht.load(tmp_path / "old").resid.index == fit.resid.index).all()
 
 
+@pytest.mark.parametrize("zone", ["Europe/Berlin", *(zone for zone, _ in ZONES.values())])
+def test_single_times_keep_their_zones(zone, tmp_path):
+    winter = pd.Timestamp("2024-01-15", tz=zone)
+    labels = [
+        ("a", pd.Timestamp("2024-01-15")),
+        ("b", winter),
+        ("c", winter.tz_convert("Etc/GMT-1")),
+    ]
+    frame = pd.DataFrame({"y": [1, 2, 3]}, pd.Index(labels, tupleize_cols=False))
+    storage.write(tmp_path / "t", Table("title", frame))
+    found = storage.read(tmp_path / "t", lambda x: x).frame.index
+    half_a_year = pd.Timedelta(days=180)  # an offset alone would miss summer time
+    for (_, before), (_, after) in zip(labels, found, strict=True):
+        assert (after + half_a_year).isoformat() == (before + half_a_year).isoformat()
+
+
 def test_the_home_folder_works_both_ways(survey, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("USERPROFILE", str(tmp_path))
