@@ -17,6 +17,7 @@ from hettest.files.header import (
     find_header,
     note_preamble,
     read_heading,
+    refuse_code_rows,
     without_subheadings,
 )
 from hettest.files.raw_table import RawTable, among, flags, matches
@@ -52,6 +53,7 @@ def find_table(grid: RawTable, request: Request) -> RawTable:
         profile = Profile.of(body, request)
     if heading:
         body = without_subheadings(body, heading, profile, request)
+        refuse_code_rows(body, profile, request)
         body = _without_repeats(body, heading, request)
     body = _without_footnotes(body, profile, request)
     if not len(body):
@@ -293,7 +295,13 @@ def _without_footnotes(body: RawTable, profile: Profile, request: Request) -> Ra
             break
         apart = body.rows[i] > body.rows[i - 1] + 1
         misfit = body.widths is not None and body.widths[i] != profile.width
-        prose = len(cells) == 1 and (len(cells[0].split()) > 3 or cells[0][0] in "*†©")
+        prose = all(len(cell.split()) > 3 or cell[0] in "*†©" for cell in cells)
+        prose = prose and (len(cells) == 1 or profile.count(row, "word") > 0)
+        # Remarks under several columns of numbers, with no label to make the row an observation.
+        remarks = [
+            row[j] for j in profile.numeric if " " in row[j] and profile.kind(row[j]) == "word"
+        ]
+        prose = prose or len(remarks) == len(cells) > 1
         wordy = any(profile.kind(cell) == "word" for cell in cells)
         closing = i == len(body) - 1 or (cut == i + 1 and body.rows[cut] == body.rows[i] + 1)
         if wordy and (apart or misfit or prose or (closing and _is_remark(body, i, profile))):

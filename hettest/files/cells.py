@@ -3,39 +3,9 @@
 import re
 import unicodedata
 
-_GAPS = (
-    "na",
-    "n/a",
-    "n.a.",
-    "n.a",
-    "nan",
-    "-nan",
-    "null",
-    "none",
-    "missing",
-    "<na>",
-    "#n/a",
-    "#na",
-)
+_GAPS = "na n/a n.a. n.a nan -nan null none missing <na> #n/a #na".split()
 DASHES = frozenset({"-", "--", "---", "–", "—", "−"})
-MISSING_LABELS = frozenset(
-    {
-        "",
-        ".",
-        "NA",
-        "N/A",
-        "n/a",
-        "n.a.",
-        "N.A.",
-        "#N/A",
-        "#NV",
-        "NaN",
-        "nan",
-        "<NA>",
-        "NULL",
-        "\\N",
-    }
-)
+MISSING_LABELS = frozenset({"", *r". NA N/A n/a n.a. N.A. #N/A #NV NaN nan <NA> NULL \N".split()})
 MISSING_NUMBERS = (
     MISSING_LABELS
     | DASHES
@@ -47,6 +17,8 @@ ERRORS = frozenset(
     {"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!", "#WERT!"}
 )
 UNCALCULATED = "\x01"  # put before the text of a formula whose value the workbook does not hold
+
+EXACT_INTEGERS = 2**53  # beyond it, a float cannot hold every whole number
 
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
 
@@ -81,14 +53,22 @@ _FLAG = r" [bcdefnprsuz]{1,3}| ?\([a-z]{1,3}\)| ?\[[a-z]{1,3}\]| ?[*†‡]{1,3}
 FLAGGED_GAP = rf"^:(?:{_FLAG}| m)$"
 _FLAGGED_GAP = re.compile(FLAGGED_GAP)
 _SUFFIXED = re.compile(rf"(.*[0-9%])(?: ?({'|'.join(MAGNITUDES)})|({_FLAG}))")
+HARD_SPACES = dict.fromkeys("\xa0\u2007\u2009\u202f", " ")
 _PLAINER = str.maketrans(
     dict.fromkeys("−–‐‑‒", "-")
-    | dict.fromkeys("\xa0\u2007\u2009\u202f", " ")
+    | HARD_SPACES
     | {"’": "'", "￥": "¥"}
     | {chr(code): unicodedata.normalize("NFKC", chr(code)) for code in range(0xFF01, 0xFF1A)}
 )
+_BOUND = r"[-−+<>]?[0-9][0-9.,]*%?"
+INTERVAL = (
+    rf"^{_BOUND} ?(?:[(\[]{_BOUND}(?: ?[-–;] ?|, | to ){_BOUND}[)\]]|(?:±|\+/-) ?{_BOUND})$"
+    rf"|^-?[0-9]+[.,][0-9]+\** ?\({_BOUND}\)$"
+)
+"""An estimate with its interval or its error: 12.5 [10.1-14.9], 12.5 ± 1.2 or 12.5 (1.2)."""
+
 _ANY_NUMBER = re.compile("|".join(NUMBER.values()))
-_DATE = re.compile(DATE)
+_DATE_OR_INTERVAL = re.compile(f"{DATE}|{INTERVAL}")
 
 
 def undress(cell: str) -> tuple[str, str]:
@@ -123,12 +103,12 @@ def split_suffix(cell: str) -> tuple[str, str]:
 
 
 def kind(cell: str) -> str:
-    """ "value" for a number, a date or a formula; else "gap" or "word"."""
+    """What a cell is: "value" for a number, interval, date or formula; else "gap" or "word"."""
     if cell in MISSING_NUMBERS or cell in ERRORS:
         return "gap"
     if cell.isalpha():
         return "word"
-    if is_number(cell) or _DATE.match(cell) or cell[0] == UNCALCULATED:
+    if is_number(cell) or _DATE_OR_INTERVAL.match(cell[:100]) or cell[0] == UNCALCULATED:
         return "value"
     number, suffix = split_suffix(cell)
     if not suffix or (suffix in MAGNITUDES and number.isdigit() and len(number) < 3):

@@ -3,6 +3,7 @@
 import datetime
 import re
 import unicodedata
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,31 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hettest.exceptions import InputError
-from hettest.files.cells import DASHES, DATE, ERRORS, MISSING_LABELS, MISSING_NUMBERS, UNCALCULATED
+from hettest.files.cells import (
+    DASHES,
+    DATE,
+    ERRORS,
+    EXACT_INTEGERS,
+    HARD_SPACES,
+    INTERVAL,
+    MISSING_LABELS,
+    MISSING_NUMBERS,
+    NUMBER,
+    UNCALCULATED,
+)
 from hettest.files.numbers import Numbers
 from hettest.files.raw_table import RawColumn, RawTable, among, blank, matches, select, translate
-from hettest.files.request import Request, listing, option, quote
+from hettest.files.request import Request, listing, option, plain_number, quote
 
-_CODES_FOR_MISSING = (-99, -999, -9999, -99999)
-_PLAIN_SPACES = str.maketrans(dict.fromkeys("\xa0\u2007\u2009\u202f", " "))
+_CODE = re.compile(r"-?99+[6-8]?(\.9+)?|-9(\.9+)?")  # for a missing value, such as -99.9 or 9998
+_RELATED_CODES = 3.5  # the distance within which other values are codes too
+_APART = 0.1  # the most that any other value may be, as a share of a code
+_APART_REPEATED = 0.3  # the same, for a high code that recurs: 99 among years of schooling
+_FEW_LABELS = 10  # so few are categories, however they look
+_WITH_UNIT = (
+    r"^([-+<>~]?\d[\d.,]*( [^\d\s]{1,8}|[.,]\d+[^\d\s]{1,8})|\D{1,4} ?\d+[.,]\d+|\d+[KMBT])$"
+)
+_PLAIN_SPACES = str.maketrans(HARD_SPACES)
 _TIMES = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 _NAMED = ("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%B %d, %Y")
 
@@ -33,6 +52,15 @@ def to_frame(table: RawTable, numbers: dict[str, Numbers], request: Request) -> 
             if read and request.needs(name) and matches(column.cells, f"^{UNCALCULATED}").any():
                 raise InputError(read.problem)
             columns[name] = _labels(column, numeric, about)
+            if name in table.labels and name not in request.text:
+                _note_numbers_as_text(column, about)
+        elif read.problem is None and _merges_identifiers(column, read.values, request):
+            about.note(
+                f"Column {name!r} was read as labels, since its whole numbers are so long that "
+                "rounding would make different ones equal.",
+                "column-type",
+            )
+            columns[name] = _labels(column, numeric, about).mask(_gaps(read.values, request))
         elif read.problem is None:
             about.remarks.update(read.notes)
             _note_gaps(column, np.isnan(read.values), about)
@@ -42,10 +70,35 @@ def to_frame(table: RawTable, numbers: dict[str, Numbers], request: Request) -> 
         else:
             request.note(
                 f"Column {name!r} was left as text, since not all its numbers are clear.",
-                "kept-as-text",
+                "column-type",
             )
             columns[name] = _labels(column, numeric, about)
     return pd.DataFrame(columns, copy=False)
+
+
+def _gaps(values: np.ndarray, request: Request) -> np.ndarray:
+    return np.isnan(values) | np.isin(values, request.missing_numbers())
+
+
+def _merges_identifiers(column: RawColumn, values: np.ndarray, request: Request) -> bool:
+    """Whether different whole numbers would be one float. A gap makes floats of a whole column."""
+    long = np.abs(values) >= EXACT_INTEGERS
+    if not long.any() or (values.dtype.kind == "i" and not _gaps(values, request).any()):
+        return False
+    written = pc.unique(select(column.cells, long))
+    distinct = np.unique(values[long].astype(float))
+    return len(distinct) < len(written) and bool(matches(written, r"^-?\d+$").all())
+
+
+def _note_numbers_as_text(column: RawColumn, request: Request) -> None:
+    top = column.cells[:1000]
+    if (numbers := matches(top, "|".join(NUMBER.values()))).mean() > 0.5:
+        request.note(
+            f"{column.cite(numbers)}, but the file stores it as text, so it was read as labels. To "
+            f"read numbers in text, pass {option('decimal', '.')} or {option('decimal', ',')}.",
+            "column-type",
+            warn=bool(matches(top, "[.,][0-9]").any()),
+        )
 
 
 def _plain_codes(cells: pa.ChunkedArray, read: Numbers) -> bool:
@@ -87,17 +140,31 @@ def _without_codes(name: str, column: pd.Series, request: Request) -> pd.Series:
         return column
     if request.na_values:
         column = column.mask(column.isin(request.missing_numbers()))
-    values = column.to_numpy()
-    low = np.fmin.reduce(values, initial=0)
-    doubtful = low in _CODES_FOR_MISSING and str(int(low)) not in request.not_na
-    if doubtful and not ((values > low) & (values < low / 10)).any():
-        request.note(
-            f"Column {name!r} has {low:g}, far below its other values. If it means missing, pass "
-            f"{option('na_values', [int(low)])}; if not, {option('not_na', [int(low)])}.",
-            "missing-code",
-            warn=True,
-        )
+    for code, side in _likely_codes(column.to_numpy()):
+        if code not in pd.to_numeric(list(request.not_na), errors="coerce"):
+            request.note(
+                f"Column {name!r} has {code}, far {side} its other values. If it means missing, "
+                f"pass {option('na_values', [code])}; if not, {option('not_na', [code])}.",
+                "missing-code",
+                warn=True,
+            )
     return column
+
+
+def _likely_codes(values: np.ndarray) -> Iterator[tuple[float, str]]:
+    """The extremes that are written with nines and stand apart, each with its side."""
+    for extreme, side in ((np.fmin, "below"), (np.fmax, "above")):
+        end = extreme.reduce(values, initial=0)
+        text = f"{end:.0f}" if float(end).is_integer() else f"{end:.7g}"  # as a float32 has it
+        if not _CODE.fullmatch(text):
+            continue
+        shares = values[values != end] / end
+        if end > 0:  # 97 and 98 often go with 99, and a column may spread as far on the other side
+            shares = np.abs(shares[shares < 1 - _RELATED_CODES / end])
+        repeated = (values == end).sum() > 1
+        apart = not (shares > (_APART_REPEATED if repeated and end > 0 else _APART)).any()
+        if apart and (end < 0 or len(shares)) and (repeated or not -99 < end < 999):
+            yield plain_number(float(text)), side
 
 
 def _labels(column: RawColumn, numeric: list[RawColumn], request: Request) -> pd.Series:
@@ -129,12 +196,14 @@ def _labels(column: RawColumn, numeric: list[RawColumn], request: Request) -> pd
             return times
         if (dates := _read_dates(name, cells, request)) is not None:
             return dates
-        if len(labels) > 10 and _like_measurements(labels[:200].to_pylist()):
+        if request.columns and request.needs(name) and len(labels) > _FEW_LABELS:
+            _refuse_intervals(column)
+        if _like_measurements(labels):
             request.note(
                 f"Column {name!r} has cells such as {quote(labels[0].as_py())}, and was read as "
                 "labels. If they are measurements, leave only the numbers in the file; if not, "
                 f"pass {option('text', [name])}.",
-                "kept-as-text",
+                "column-type",
                 warn=True,
             )
     if not pc.all(pc.string_is_ascii(distinct)).as_py():
@@ -147,33 +216,47 @@ def _labels(column: RawColumn, numeric: list[RawColumn], request: Request) -> pd
     return cells.to_pandas()
 
 
-def _like_measurements(labels: list[str]) -> bool:
-    """Whether most labels are a number with a unit, such as "12.5 kg"."""
-    pattern = r"[-+<>~]?\d[\d.,]*( [^\d\s]{1,8}|[.,]\d+[^\d\s]{1,8})|\D{1,4} ?\d+[.,]\d+|\d+[KMBT]"
-    return 2 * sum(bool(re.fullmatch(pattern, label[:50])) for label in labels) > len(labels)
+def _refuse_intervals(column: RawColumn) -> None:
+    if (interval := matches(column.cells[:1000], INTERVAL)).mean() > 0.5:
+        raise InputError(
+            f"{column.cite(interval)}, an estimate with its interval or its error. Leave only the "
+            f"estimates; or, if the column holds labels, pass {option('text', [column.name])}."
+        )
+
+
+def _like_measurements(labels: pa.Array) -> bool:
+    """Whether most labels are a number with a unit, such as "12.5 kg", or with an interval."""
+    return (
+        len(labels) > _FEW_LABELS and matches(labels[:200], f"{_WITH_UNIT}|{INTERVAL}").mean() > 0.5
+    )
 
 
 def _read_dates(name: str, cells: pa.ChunkedArray, request: Request) -> pd.Series | None:
     """The column as dates, if one format fits every cell that is not null."""
     present = cells.drop_null()
-    if not len(present) or not matches(present[:100], DATE).all():
+    if not len(present) or matches(present[:100], DATE).mean() <= 0.5:
         return None
     distinct = pc.unique(present)
     text = pd.Index(distinct.to_pylist(), dtype=object)
-    tried = (_parse(text, form) for form in _formats(text[0], request))
+    dated = matches(distinct, DATE)
+    tried = (_parse(text, form) for form in _formats(text[0], request) if dated[:100].all())
     readings = [dates for dates in tried if dates is not None]
     if len(readings) == 1 or (readings and readings[0].equals(readings[1])):
         place = pc.index_in(cells, value_set=distinct).fill_null(-1).to_numpy()
         return pd.Series(readings[0].take(place, allow_fill=True, fill_value=pd.NaT))
-    cause = (
-        "the day or the month could come first. Pass day_first=True (--day-first) or "
-        "day_first=False (--no-day-first)"
-        if readings
-        else "no one format fits all its cells"
-    )
+    cause = "no one format fits all its cells"
+    if readings:
+        cause = (
+            "the day or the month could come first. Pass day_first=True (--day-first) or "
+            "day_first=False (--no-day-first)"
+        )
+    elif not dated.all():
+        word = text[np.argmin(dated)][:100]
+        cause = f"{quote(word)} is no date. If it means missing, pass {option('na_values', [word])}"
     request.note(
-        f"Column {name!r} has dates such as {quote(text[0])}, but stays text because {cause}.",
-        "kept-as-text",
+        f"Column {name!r} has dates such as {quote(text[np.argmax(dated)])}, but stays text "
+        f"because {cause}.",
+        "column-type",
         warn=True,
     )
     return None

@@ -143,7 +143,7 @@ def _parse(data: bytes, delimiter: str, usual: int) -> tuple[list[pa.ChunkedArra
 
     if delimiter != " " and b' "' in data:  # Arrow sees no quote after a blank
         start = b"(?m)(?:^|(?<=%s))" % re.escape(delimiter.encode())
-        data = re.sub(start + rb' *("[^"]*(?:""[^"]*)*")', rb"\1", data)
+        data = re.sub(start + rb' *("[^"]*(?:""[^"]*)*"?)', rb"\1", data)
     table = read(data, usual)
     widths = np.full(len(table) + sum(map(len, others.values())), usual)
     if not others:
@@ -159,7 +159,7 @@ def _parse(data: bytes, delimiter: str, usual: int) -> tuple[list[pa.ChunkedArra
 
 def _check_quotes(table: RawTable, lines: list[str], delimiter: str) -> None:
     """Refuse a quote that runs over a line's end, unless it plainly encloses one cell."""
-    breaks = sum(pc.count_substring(column, "\n").to_numpy() for column in table.columns)
+    breaks = np.sum([pc.count_substring(cells, "\n").to_numpy() for cells in table.columns], axis=0)
     long, ends = table[breaks > 0], (table.rows + np.cumsum(breaks))[breaks > 0]
     for i, cells in enumerate(long.records()):
         own = lines[ends[i] - breaks[long.rows[i] - 1] - 1 : ends[i]]

@@ -151,7 +151,8 @@ def decode(data: bytes, request: Request) -> str:
         )
     if found.encoding == "cp1252":
         request.note(
-            f"The file is not UTF-8, and was read as Windows-1252. If its text looks wrong, {advice}",
+            "The file is not UTF-8, and was read as Windows-1252. If its text looks wrong, "
+            + advice,
             "encoding",
             warn=bool(_GARBLED.search(str(found))),
         )
@@ -188,11 +189,6 @@ def reading(kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         detail = " ".join(str(error).split())[:120] or type(error).__name__
-        if isinstance(error, UnicodeError) or "encoding" in detail:
-            raise InputError(
-                f"The file is {kind} whose text is not in the encoding that it declares. Name the "
-                f"right one, as in {option('encoding', 'cp1252')}, or save the file again."
-            ) from error
         raise InputError(
             f"The file looks like {kind}, but is damaged or cut short ({detail}). "
             "Save or download it again."
@@ -296,7 +292,7 @@ def extra_library(name: str, form: str) -> Any:
         return importlib.import_module(name)
     except ImportError:
         raise InputError(
-            f"The file is {FORMATS[form]}, which needs hettest's 'files' extra. In the folder that you "
-            'installed hettest from, run: pip install ".[files]". Or save the table as '
+            f"The file is {FORMATS[form]}, which needs hettest's 'files' extra. In the folder that "
+            'you installed hettest from, run: pip install ".[files]". Or save the table as '
             ".xlsx or CSV."
         ) from None

@@ -4,12 +4,11 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from hettest.exceptions import InputError
-from hettest.files.cells import DASHES, is_number, kind, split_suffix
+from hettest.files.cells import DASHES, DATE, is_number, kind, split_suffix
 from hettest.files.raw_table import RawTable
 from hettest.files.request import Request, listing, option, quote
 
@@ -17,6 +16,8 @@ _UNIT = re.compile(
     r"(?i)[(\[{].*[)\]}]|:?-+:?|=+|[%$€£]|°.|in .+|\w{1,3}/\w{1,3}|[kcmµ]?[gml][23²³]?"
     r"|usd|eur|gbp|years?|days?|hours?|min|sec|[sh]|mph|ft|lbs?|percent|units?"
 )
+_TIME = re.compile(rf"{DATE}|^(1[89]|20)\d\d([-:. ]?[QqMm]?\d\d?)?$")
+_CODE = re.compile(r"\(?\d\d?\)?|")
 MOST_HEADINGS = 5  # rows of units, questions or tags between a header and its numbers
 
 
@@ -179,14 +180,9 @@ def _numbers_on_top(
     )
     start = next(above, start if start < len(top) else 0)
     row = top[start]
-    bare = (split_suffix(cell)[0] for cell in row)
-    whole = [int(cell) for cell in bare if cell.isdecimal() and len(cell) < 5]
-    counted = len(whole) == profile.count(row, "value") > 1 and (
-        whole == list(range(len(whole))) or all(1800 < a < b < 2200 for a, b in pairwise(whole))
-    )
     if request.names_found(row):
         return start, start + 1
-    if counted or profile.count(row, "word"):
+    if _is_scale(row, top[start + 1 : start + 2]) or profile.count(row, "word"):
         request.note(
             f"Row {grid.rows[start]} was taken for the header, though it holds numbers. If it is "
             f"data, pass {option('header_row', 0)}.",
@@ -201,6 +197,22 @@ def _numbers_on_top(
         warn=True,
     )
     return None, start
+
+
+def _is_scale(row: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
+    """Whether the numbers in a row are positions, successive years, or dates above other things."""
+    values = [split_suffix(cell)[0] for cell in row if kind(cell) == "value"]
+    if len(values) < 2:
+        return False
+    if all(re.match(DATE, cell) for cell in values):
+        return not any(re.match(DATE, cell) for cells in below for cell in cells)
+    if not all(cell.isdecimal() and len(cell) < 5 for cell in values):
+        return False
+    whole = np.array([int(cell) for cell in values])
+    steps = np.diff(whole)
+    if ((whole > 1800) & (whole < 2200)).all():
+        return bool((steps > 0).all() or (len(steps) > 1 and (steps == -1).all()))
+    return bool(whole[0] == 0 and (steps == 1).all())
 
 
 def read_heading(grid: RawTable, at: int, request: Request) -> Heading:
@@ -273,6 +285,27 @@ def without_subheadings(
         )
         count += 1
     return body[count:]
+
+
+def refuse_code_rows(body: RawTable, profile: Profile, request: Request) -> None:
+    """Refuse a row such as "Transform:,4,2,6" above rows that start with their dates."""
+    first, *others = profile.used or [0]
+    top = body[: MOST_HEADINGS + 20].records()
+    timed = [bool(_TIME.match(row[first])) for row in top]
+    count = timed.index(True) if any(timed) else 0
+    if not 0 < count <= MOST_HEADINGS or not all(timed[count:]) or len(top) < 3 * count:
+        return
+    codes = np.array([[bool(_CODE.fullmatch(row[j])) for j in others] for row in top], dtype=bool)
+    labelled = all(
+        profile.kind(row[first]) != "gap" and any(row[first + 1 :]) for row in top[:count]
+    )
+    if labelled and codes[:count].all() and (~codes[count:]).all(axis=0).any():
+        label, rows = top[0][first], body.rows[:count].tolist()
+        raise InputError(
+            f"Row {rows[0]} has {quote(label)} where dates follow, and only small whole numbers "
+            f"beside it, like a row of codes. Leave it out with {option('skip_rows', rows)}; or, "
+            f"if it is an observation with no date, pass {option('na_values', [label])}."
+        )
 
 
 def _names_the_index(

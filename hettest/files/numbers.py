@@ -88,7 +88,7 @@ def read_numbers(table: RawTable, request: Request) -> dict[str, Numbers]:
     marks = set()
     for column in table.named():
         name, cells = column.name, column.cells
-        if isinstance(cells, pd.Series):
+        if isinstance(cells, pd.Series) or (name in table.labels and not request.decimal):
             continue
         shown = _mark_shown(cells)
         values = None if column.stored.any() else _plain(cells, shown, gaps, request)
@@ -272,10 +272,13 @@ def _stray_problem(survey: _Survey, stray: np.ndarray, mark: str, request: Reque
             f"the cell, or pass {option('decimal', _other(mark))}."
         )
     count = f" ({stray.sum():,} cells are not)" if stray.sum() > 1 else ""
+    row = int(survey.column.rows[-1])
+    footnote = f"; or, if the row is a footnote, pass {option('skip_rows', [row])}"
+    footnote = footnote if " " in cell and not stray[:-1].any() else ""
     return (
         f"{where}, which is not a number{count}. Correct the cell; or, if it means missing, pass "
         f"{option('na_values', [cell[:100]])}; or, if the column holds labels, pass "
-        f"{option('text', [survey.column.name])}."
+        f"{option('text', [survey.column.name])}{footnote}."
     )
 
 

@@ -1,7 +1,7 @@
 """A table's cells before they are typed, and the helpers that work on a column of them."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ PADDING = " \t\n\r\x0b\x0c\x1a\xa0\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufe
 
 @dataclass(frozen=True)
 class RawColumn:
-    """One named column of a `RawTable`, with the number of each row and which cells are `stored`."""
+    """One named column of a `RawTable`, with that table's `rows` and its part of `stored`."""
 
     name: str
     cells: pa.ChunkedArray | pd.Series
@@ -50,6 +50,8 @@ class RawTable:
     sep : str or None
     names : list of str
         Empty until the header is found.
+    labels : list of str
+        The columns that the file itself declares to be text.
     """
 
     columns: list[pa.ChunkedArray | pd.Series]
@@ -58,6 +60,7 @@ class RawTable:
     stored: Sequence[np.ndarray] = ()
     sep: str | None = None
     names: Sequence[str] = ()
+    labels: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -72,7 +75,7 @@ class RawTable:
             columns = [select(column, which) for column in self.columns]
         widths = None if self.widths is None else self.widths[which]
         stored = [mask[which] for mask in self.stored]
-        return RawTable(columns, self.rows[which], widths, stored, self.sep, self.names)
+        return replace(self, columns=columns, rows=self.rows[which], widths=widths, stored=stored)
 
     def named(self) -> Iterator[RawColumn]:
         """The columns, once they have names."""

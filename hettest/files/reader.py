@@ -75,7 +75,8 @@ def read_table(
     sep : str, optional
         The separator: its characters, ``"tab"``, or ``"space"`` for any run of blanks.
     decimal : {".", ","}, optional
-        The decimal mark.
+        The decimal mark. With it, numbers that a Stata, SPSS or SAS file stores as text are read
+        as numbers.
     thousands : {",", ".", " ", "'"}, optional
         The thousands separator. A comma or a point makes the other the decimal mark.
     encoding : str, optional
@@ -101,7 +102,8 @@ def read_table(
     Returns
     -------
     DataFrame
-        ``attrs["notes"]`` is a tuple of sentences on what was left out or assumed.
+        ``attrs["notes"]`` is a tuple of sentences on what was left out or assumed. Each has a
+        ``code`` that names its kind.
 
     Raises
     ------

@@ -1,5 +1,6 @@
 """What the caller asked for, the columns that it names, and what the reader has to say."""
 
+import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
@@ -64,9 +65,8 @@ def fold(name: str) -> str:
 
 def option(name: str, value: object) -> str:
     """An option as Python and the command line spell it: ``decimal=',' (--decimal ,)``."""
-    word = str(value[0] if isinstance(value, list) else value)
-    if not word or not all(char.isalnum() or char in ",._-/" for char in word):
-        word = repr(word)
+    words = map(str, value if isinstance(value, list) else [value])
+    word = " ".join(word if re.fullmatch(r"[\w,./-]+", word) else repr(word) for word in words)
     joint = "=" if word.startswith("-") else " "
     return f"{name}={value!r} (--{name.replace('_', '-')}{joint}{word})"
 
@@ -152,3 +152,8 @@ def _claim(
                 f"and they differ. Rename one, or ask for {' or '.join(map(repr, spellings[:5]))}."
             )
         claimed[found[0]] = name
+
+
+def plain_number(code: float) -> float:
+    """A number as people write it: 99, and not 99.0."""
+    return int(code) if code % 1 == 0 else float(code)

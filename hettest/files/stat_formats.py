@@ -1,11 +1,15 @@
 """Stata, SPSS, SAS and Parquet files, whose columns come with names and types."""
 
+import codecs
 import datetime
 import io
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,20 +18,32 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hettest._limits import limits
+from hettest.exceptions import InputError
+from hettest.files.cells import EXACT_INTEGERS
 from hettest.files.formats import decode, extra_library
-from hettest.files.raw_table import PADDING, RawTable
-from hettest.files.request import Request, check_size, final_names, fold, listing, option, quote
+from hettest.files.raw_table import PADDING, RawTable, matches
+from hettest.files.request import (
+    Request,
+    check_size,
+    final_names,
+    fold,
+    listing,
+    option,
+    plain_number,
+    quote,
+)
 
 _Labels = dict[str, dict[Any, str]]  # for each column, the label of each code
 _FIRST_UNICODE_STATA = 118
+_SAFE_DAYS = 500_000  # a smaller number is a possible date, in any unit and from either epoch
 _XPORT_RECORD = 80  # bytes; the file does not state its count of rows
-_EXACT_INTEGERS = 2**53
 
 
 def read_parquet(data: bytes, request: Request) -> RawTable:
     """The columns of a Parquet file. A named index becomes a column."""
     from pyarrow import parquet
 
+    pa.array(pd.array([], dtype="period[D]"))  # makes pandas register its types with Arrow
     file = parquet.ParquetFile(pa.BufferReader(data))
     meta = file.metadata
     stored = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
@@ -38,9 +54,26 @@ def read_parquet(data: bytes, request: Request) -> RawTable:
         limits.check("unpacked_bytes", size, "The file")
     table = file.read([name for name in names if name in stored], use_threads=False)
     table.validate(full=True)
-    columns = [(name, table[j].to_pandas()) for j, name in enumerate(table.column_names)]
+    columns = [(name, _from_arrow(table[j])) for j, name in enumerate(table.column_names)]
     columns += [(name, pd.Series(ranges[name])) for name in names if name not in stored]
-    return _typed_table(columns, {}, request)
+    typed = _typed_table(columns, {}, request)
+    # Programs that convert CSV to Parquet often leave numbers as text, but not with leading zeros.
+    zeros = [
+        c.name for c in typed.named() if c.name in typed.labels and matches(c.cells, r"^0\d").any()
+    ]
+    return replace(typed, labels=zeros)
+
+
+def _from_arrow(column: pa.ChunkedArray) -> pd.Series:
+    """A column for pandas. Whole numbers too long for a float become text, to be read exactly."""
+    kind = column.type
+    whole = pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and kind.scale == 0)
+    if whole and any(abs(end or 0) > EXACT_INTEGERS for end in pc.min_max(column).as_py().values()):
+        column = column.cast(pa.string())
+    elif pa.types.is_date(kind):
+        column = column.cast(pa.timestamp("us"))  # Python's dates end with the year 9999
+        return pd.Series(column.to_numpy())
+    return column.to_pandas()
 
 
 def _range_indexes(schema: pa.Schema, rows: int) -> dict[str, range]:
@@ -87,7 +120,7 @@ def _recoded(
     if not raw:
         return frame, labels
     # One encoding holds for the whole file, so all its text is decoded together.
-    joined = decode("".join(f"{text}\n\x1f" for text in sorted(raw)).encode("latin-1"), request)
+    joined = decode(b"".join(_bytes(text, request) + b"\n\x1f" for text in sorted(raw)), request)
     true = dict(zip(sorted(raw), joined.split("\n\x1f"), strict=False))
 
     def recode(text: Any) -> Any:
@@ -101,10 +134,21 @@ def _recoded(
     }
 
 
+def _bytes(text: str, request: Request) -> bytes:
+    """The bytes behind Latin-1 text, less a last character that the field's width cut in two."""
+    data = text.encode("latin-1")
+    decoder = codecs.getincrementaldecoder(request.encoding or "latin-1")("ignore")
+    decoder.decode(data)
+    return data.removesuffix(decoder.getstate()[0])
+
+
 def _affordable(names: list[str], rows: int, request: Request) -> list[str]:
     """Every column or, from a file too large for that, those that were asked for."""
     room = min(limits.current("columns"), limits.current("cells") // max(rows, 1))
     asked = {fold(name) for name in request.columns or ()}
+    if request.encoding:  # the names are still to be recoded
+        spelt = (name.encode(request.encoding, "replace") for name in request.columns or ())
+        asked |= {fold(name.decode("latin-1")) for name in spelt}
     if len(names) > room and (needed := [name for name in names if fold(name) in asked]):
         request.note(
             f"Of the file's {len(names):,} columns, only those asked for were read.",
@@ -125,7 +169,7 @@ def _labelled(name: str, codes: pd.Series, labels: dict[Any, str], request: Requ
     if not named:
         return codes
     if len(named) < len(seen):
-        code = _plain(named[-1])
+        code = plain_number(named[-1])
         request.note(
             f"Column {name!r} was read as numbers, though {code} has the label "
             f"{quote(labels[code])}. If it means missing, pass {option('na_values', [code])}.",
@@ -135,17 +179,13 @@ def _labelled(name: str, codes: pd.Series, labels: dict[Any, str], request: Requ
         return codes
     levels = [labels[code] for code in seen]
     if len(set(levels)) < len(levels):
-        levels = [f"{labels[code]} ({_plain(code)})" for code in seen]
+        levels = [f"{labels[code]} ({plain_number(code)})" for code in seen]
     request.note(
         f"Column {name!r} was read as categories, from its value labels. For its codes, pass "
         "value_labels=False (--no-value-labels).",
         "value-labels",
     )
     return codes.astype(pd.CategoricalDtype(seen)).cat.rename_categories(levels)
-
-
-def _plain(code: float) -> float:
-    return int(code) if code % 1 == 0 else float(code)
 
 
 def _typed_table(
@@ -158,7 +198,10 @@ def _typed_table(
         for name, (heading, column) in zip(names, columns, strict=True)
     ]
     rows = np.arange(1, len(columns[0][1]) + 1 if columns else 1)
-    return RawTable(typed, rows, names=names)[~np.isin(rows, request.skip_rows)]
+    text = [
+        name for name, cells in zip(names, typed, strict=True) if not isinstance(cells, pd.Series)
+    ]
+    return RawTable(typed, rows, names=names, labels=text)[~np.isin(rows, request.skip_rows)]
 
 
 def _widened(column: pd.Series) -> pd.Series | pa.ChunkedArray:
@@ -182,14 +225,25 @@ def _widened(column: pd.Series) -> pd.Series | pa.ChunkedArray:
 
 def read_spss_or_sas(form: str, data: bytes, request: Request) -> RawTable:
     """The columns of an SPSS or SAS file. Codes that the file declares missing are missing."""
-    read = getattr(extra_library("pyreadstat", form), f"read_{form}")
+    library = extra_library("pyreadstat", form)
     # A transport file names no encoding, and pyreadstat does not know Python's names for them.
     recode = form == "xport" or (request.encoding and form != "por")
-    options = {"encoding": "ISO-8859-1"} if recode else {}
+
+    def read(**options: Any) -> tuple[pd.DataFrame, Any]:
+        options |= {"encoding": "ISO-8859-1"} if recode else {}
+        try:
+            return getattr(library, f"read_{form}")(io.BytesIO(data), **options)
+        except (UnicodeError, library.ReadstatError) as error:
+            if not re.search("encoding|decode|character set", str(error)):
+                raise
+            raise InputError(
+                "The file's text is not in the encoding that it declares. Name the right one, as "
+                f"in {option('encoding', 'cp1252')}."
+            ) from error
+
     if form == "xport" and len(data) % _XPORT_RECORD:
         raise EOFError("its last record is incomplete")
-    declared = {"user_missing": True} if form == "sav" else {}
-    _, meta = read(io.BytesIO(data), metadataonly=True, **options, **declared)
+    _, meta = read(metadataonly=True, **{"user_missing": True} if form == "sav" else {})
     rows = max(meta.number_rows or 0, 0)
     names = _affordable(meta.column_names, rows, request)
     width = sum(meta.variable_storage_width[name] for name in names)
@@ -200,25 +254,52 @@ def read_spss_or_sas(form: str, data: bytes, request: Request) -> RawTable:
         limits.current("unpacked_bytes") // max(width, 1),
     )
     limit = 0 if rows else room + 1  # one more than fits, where the file gives no count
-    frame, _ = read(io.BytesIO(data), usecols=names, row_limit=limit, **options)
+    frame = _with_possible_dates(partial(read, row_limit=limit), names, request)
     check_size(*frame.shape)
     limits.check("unpacked_bytes", len(frame) * width, "The file")
     if coded := [repr(name) for name in meta.missing_ranges if name in names]:
         request.note(
-            f"The codes that the file declares missing in {listing('column', coded)} were "
-            "read as missing.",
+            f"The codes that the file declares missing in {listing('column', coded)} were read as "
+            "missing.",
             "read-as-missing",
         )
     labels = meta.variable_value_labels
     if recode:
         frame, labels = _recoded(frame, labels, request)
-    columns = [(name, _whole(column)) for name, column in frame.items()]
-    return _typed_table(columns, labels, request)
+    return _typed_table([(name, _whole(column)) for name, column in frame.items()], labels, request)
+
+
+def _with_possible_dates(
+    read: Callable[..., tuple[pd.DataFrame, Any]], names: list[str], request: Request
+) -> pd.DataFrame:
+    """The columns. One with a date that Python cannot hold stays numbers, unless it is needed."""
+    with suppress(OverflowError):
+        return read(usecols=names)[0]
+    frame, _ = read(usecols=names, disable_datetime_conversion=True)
+    far = []
+    for name, column in frame.select_dtypes("number").items():
+        try:
+            if column.abs().max() > _SAFE_DAYS:
+                read(usecols=[name])
+        except OverflowError:
+            far.append(name)
+            row = np.nanargmax((column - column.median()).abs()) + 1
+            cause = f"Column {name!r} has a date outside the years 1 to 9999, in row {row}"
+            if request.columns is None or request.names_found([name]):
+                raise InputError(
+                    f"{cause}. Correct that date, or name only the other columns in columns."
+                ) from None
+            request.note(
+                f"{cause}, and was left as the numbers that the file stores.", "column-type"
+            )
+    if near := [name for name in names if name not in far]:
+        frame[near] = read(usecols=near)[0]
+    return frame
 
 
 def _whole(column: pd.Series) -> pd.Series:
     """Whole numbers as integers, since these formats store every number as a float."""
     if column.dtype.kind != "f":
         return column
-    whole = (column == np.floor(column)) & (column.abs() < _EXACT_INTEGERS)
+    whole = (column == np.floor(column)) & (column.abs() < EXACT_INTEGERS)
     return column.astype("int64") if whole.all() else column

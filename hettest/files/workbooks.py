@@ -103,15 +103,16 @@ def _uncalculated(xml: bytes, request: Request) -> _Formulas:
     for _, cells in ElementTree.iterparse(io.BytesIO(xml)) if b"f>" in xml or b"f " in xml else ():
         if cells.tag != f"{_SHEET}row":
             continue
-        row, column = int(float(cells.get("r", row + 1))), 0
-        for cell in cells:
-            column = coordinate_to_tuple(cell.get("r"))[1] if cell.get("r") else column + 1
+        row = int(float(cells.get("r", row + 1)))
+        for place, cell in enumerate(cells, start=1):
             formula, value = cell.findtext(f"{_SHEET}f"), cell.findtext(f"{_SHEET}v")
             if formula is None or cell.find(f"{_SHEET}is") is not None:
                 continue
             if value:
                 is_zero.add(value in ("0", "0.0"))
-            elif value is None or cell.get("t") != "str":
+                continue
+            column = coordinate_to_tuple(cell.get("r"))[1] if cell.get("r") else place
+            if value is None or cell.get("t") != "str":
                 found[row][column] = formula
             else:
                 blanks.append((row, column, formula))
@@ -233,8 +234,8 @@ def _promise(rows: _Rows, request: Request) -> tuple[bool, int, bool]:
 def _gather(rows: _Rows) -> RawTable:
     """A sheet's rows as columns. The limits are checked block by block."""
     records = map(_record, rows)
-    text, stored, lengths = [], [], []
-    width = 0
+    lengths: list[int] = []
+    text, stored, width = [], [], 0
     while block := list(islice(records, _BLOCK)):
         lengths += map(len, block)
         width = max(width, *map(len, block))

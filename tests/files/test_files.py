@@ -1,6 +1,9 @@
 """Delimited text: every way of saving a table gives the same frame, or a clear refusal."""
 
+import copy
 import io
+import json
+import pickle
 import warnings
 
 import numpy as np
@@ -8,6 +11,7 @@ import pandas as pd
 import pytest
 
 from hettest import HettestWarning, InputError, read_table
+from tests.files.notes import codes, warned
 
 NAN = float("nan")
 CLEAN = "town,rent,size\nSão Paulo,1250.5,31\nNew York,-0.25,2400\nUlm,,17\nGraz,980.75,52\n"
@@ -26,10 +30,6 @@ def read(content, **options):
     return read_table(
         io.BytesIO(content.encode() if isinstance(content, str) else content), **options
     )
-
-
-def notes(frame):
-    return " ".join(frame.attrs["notes"])
 
 
 SAME = {
@@ -92,9 +92,11 @@ def test_same_as_the_clean_file(name, columns):
 
 def test_notes_say_what_was_left_out():
     assert read(CLEAN).attrs["notes"] == ()
-    said = notes(read("Rents\n" + CLEAN + "\nSource: survey"))
-    assert "row 1 above the table, starting 'Rents'" in said
-    assert "row 8 under the table" in said
+    above, below = read("Rents\n" + CLEAN + "\nSource: survey").attrs["notes"]
+    assert above.code == below.code == "rows-left-out"
+    assert "row 1 " in above
+    assert "'Rents'" in above
+    assert "row 8 " in below
 
 
 @pytest.mark.parametrize("options", [{}, {"sep": ";", "decimal": ","}, {"sep": " "}])
@@ -206,26 +208,31 @@ def test_refusals(content, message):
 
 
 @pytest.mark.parametrize(
-    ("content", "message", "shape"),
+    ("content", "code", "value", "shape"),
     [
-        ("1.5,2\n3.5,4\n5,7", "no header", (3, 2)),
-        ("a,1.5,2\nb,3.5,4\nc,5,7", "no header", (3, 3)),
-        ("1.5,,\n3.5,4,1\n5,7,2", "no header", (3, 3)),
-        ("land,2019,2020\na,1,2\nb,5,3", "Row 1 was taken for the header", (2, 3)),
-        ("id,2020\n1,2\n5,3", "Row 1 was taken for the header", (2, 2)),
-        ("x,y,z\n1,2,3\n4,5,6\n7,8", "fewer than 3 fields in row 4", (3, 3)),
-        ("x,y,z\n1,2,3\n1,200,3,\n4,5,6", "too many in row 3", (3, 3)),
-        ("x,x,y\n1,2,3\n4,5,6", "'x_1', 'x_2'", (2, 3)),
-        ("x,y\n1,#DIV/0!\n2,3", "'#DIV/0!' in row 2", (2, 2)),
-        ("x,y\n1,-\n2,3", "If it means zero", (2, 2)),
-        ("x,y\n1,-999\n2,3", "--na-values=-999", (2, 2)),
-        ("d,y\n01/02/2024,1\n01/03/2024,2", "--day-first", (2, 2)),
-        ("w,y\n" + "".join(f"{i}.5 kg,{i % 3}\n" for i in range(12)), "measurements", (12, 2)),
-        ("a,y\nМосква,1\nОмск,2".encode("cp1251"), "--encoding", (2, 2)),
+        ("1.5,2\n3.5,4\n5,7", "header", "--header-row 0", (3, 2)),
+        ("a,1.5,2\nb,3.5,4\nc,5,7", "header", "--header-row 0", (3, 3)),
+        ("1.5,,\n3.5,4,1\n5,7,2", "header", "--header-row 0", (3, 3)),
+        ("land,2019,2020\na,1,2\nb,5,3", "header", "Row 1 ", (2, 3)),
+        ("id,2020\n1,2\n5,3", "header", "Row 1 ", (2, 2)),
+        ("x,y,z\n1,2,3\n4,5,6\n7,8", "ragged-rows", "3 fields in row 4", (3, 3)),
+        ("x,y,z\n1,2,3\n1,200,3,\n4,5,6", "ragged-rows", "row 3", (3, 3)),
+        ("x,x,y\n1,2,3\n4,5,6", "column-names", "'x_1', 'x_2'", (2, 3)),
+        ("x,y\n1,#DIV/0!\n2,3", "read-as-missing", "'#DIV/0!' in row 2", (2, 2)),
+        ("x,y\n1,-\n2,3", "read-as-missing", "'-' in row 2", (2, 2)),
+        ("x,y\n1,-999\n2,3", "missing-code", "--na-values=-999", (2, 2)),
+        ("d,y\n01/02/2024,1\n01/03/2024,2", "column-type", "--day-first", (2, 2)),
+        (
+            "w,y\n" + "".join(f"{i}.5 kg,{i % 3}\n" for i in range(12)),
+            "column-type",
+            "--text w",
+            (12, 2),
+        ),
+        ("a,y\nМосква,1\nОмск,2".encode("cp1251"), "encoding", "--encoding", (2, 2)),
     ],
 )
-def test_doubts(content, message, shape):
-    with pytest.warns(HettestWarning, match=message) as caught:
+def test_doubts(content, code, value, shape):
+    with warned(code, value) as caught:
         frame = read(content)
     assert frame.shape == shape
     assert str(caught[0].message) in frame.attrs["notes"]
@@ -276,7 +283,7 @@ def test_names_come_back_as_asked():
 
 
 def test_a_name_that_matches_nothing_is_named():
-    with pytest.warns(HettestWarning, match=r"no column 'rnet'\. Did you mean 'rent'"):
+    with warned("column-names", "'rnet'.*'rent'"):
         read(CLEAN, columns=["size", "rnet"])
 
 
@@ -294,13 +301,13 @@ def test_repeated_names_matter_only_when_needed():
 def test_labels_that_look_missing():
     frame = read("g,y\nNone,1\nMild,2\nNA,4\n,9\nNa,3")
     assert frame["g"].fillna("?").tolist() == ["None", "Mild", "?", "?", "Na"]
-    codes = "land,y\nDE,1\nNA,2\nFR,7"
-    with pytest.warns(HettestWarning, match="read as a label"):
-        assert read(codes)["land"][1] == "NA"
-    with pytest.warns(HettestWarning, match="read as missing"):
-        assert read(codes + "\nUS,NA")["land"].isna()[1]
-    assert read(codes, not_na=["NA"])["land"][1] == "NA"
-    assert read(codes, na_values=["NA"])["land"].isna()[1]
+    lands = "land,y\nDE,1\nNA,2\nFR,7"
+    with warned("read-as-missing", "'NA'"):
+        assert read(lands)["land"][1] == "NA"
+    with warned("read-as-missing", "'NA'"):
+        assert read(lands + "\nUS,NA")["land"].isna()[1]
+    assert read(lands, not_na=["NA"])["land"][1] == "NA"
+    assert read(lands, na_values=["NA"])["land"].isna()[1]
 
 
 def test_text_columns_lose_nothing():
@@ -357,9 +364,9 @@ def test_totals_are_left_out(rows):
     data = sample()
     sums = {"sx": data.x.sum(), "sy": data.y.sum(), "mx": data.x.mean(), "my": data.y.mean()}
     content = data.to_csv(index=False) + rows.format(**sums)
-    with pytest.warns(HettestWarning, match=r"Left out rows? 3[23].*--totals keep"):
+    with warned("totals", r"rows? 3[23].*--totals keep"):
         pd.testing.assert_frame_equal(read(content), data)
-    assert "totals" in notes(read(content, totals="drop"))
+    assert "totals" in codes(read(content, totals="drop"))
     assert len(read(content, totals="keep", columns=["x"])) > len(data)
 
 
@@ -367,7 +374,7 @@ def test_totals_are_left_out(rows):
 def test_bare_totals_under_bare_numbers(statistic):
     data = sample()[["x", "y"]]
     content = data.to_csv(index=False) + "{:.2f},{:.3f}".format(*data.agg(statistic))
-    with pytest.warns(HettestWarning, match=statistic):
+    with warned("totals", statistic):
         pd.testing.assert_frame_equal(read(content), data)
 
 
@@ -382,7 +389,7 @@ def test_subtotals_and_totals_on_top():
 
     groups = "".join(lines(p) + total(p, "Subtotal") for p in (data[:12], data[12:]))
     for body in (groups, groups + total(data, "Total"), total(data, "Total") + lines(data)):
-        with pytest.warns(HettestWarning, match="totals"):
+        with warned("totals"):
             pd.testing.assert_frame_equal(read("firm,x,y\n" + body), data)
 
 
@@ -413,3 +420,31 @@ def test_false_alarms_of_totals_are_rare():
             frame = read(pd.DataFrame(values).add_prefix("x").to_csv(index=False))
         alarms += len(frame) != len(values)
     assert alarms <= 1
+
+
+def test_rows_of_other_lengths_keep_their_places():
+    content = 'Title\n\ng,x,y\n"a\nb",1,2\nc,3\n\nd, "4",5,\ne,7,9\n\nSource: none'
+    with warned("ragged-rows"):
+        frame = read(content, row_numbers=True)
+    assert frame.index.tolist() == [4, 5, 7, 8]
+    assert frame["g"].tolist() == ["a\nb", "c", "d", "e"]
+    np.testing.assert_array_equal(frame[["x", "y"]], [[1, 2], [3, NAN], [4, 5], [7, 9]])
+
+
+@pytest.mark.parametrize("rest", ['2,"b"\n3,c\n', "2,b\n" * 300_000], ids=["reopened", "long"])
+@pytest.mark.parametrize("blank", ["", " "])
+def test_an_open_quote_swallows_no_rows(rest, blank):
+    with pytest.raises(InputError, match="Row 3 has a quotation mark"):
+        read(f'x,g\n0,"p\nq"\n1,{blank}"open\n{rest}')
+
+
+def test_blanks_inside_quotes_stay():
+    assert read('x,g\n1, "say, ""no"", twice"\n2, b')["g"][0] == 'say, "no", twice'
+
+
+def test_notes_survive_copying_and_saving():
+    frame = read("Rents\n" + GERMAN)
+    for again in (frame.copy(), copy.deepcopy(frame), frame[:2], pickle.loads(pickle.dumps(frame))):
+        assert again.attrs == frame.attrs
+        assert codes(again) == ["rows-left-out", "number-format"]
+    assert json.loads(json.dumps(frame.attrs))["notes"] == list(frame.attrs["notes"])  # as Parquet

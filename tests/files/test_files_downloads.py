@@ -9,6 +9,7 @@ import pytest
 from openpyxl import Workbook
 
 from hettest import HettestWarning, InputError, read_table
+from tests.files.notes import codes, warned
 
 NAN = float("nan")
 MONTHS = "".join(f"2020{month:02d},{month % 5}.5,{month % 3}.25\n" for month in range(1, 13))
@@ -47,7 +48,7 @@ def read(request):
 )
 def test_a_second_table_is_not_pooled(read, between, header_row, columns):
     content = ",a,b\n" + MONTHS + between + YEARS
-    with pytest.warns(HettestWarning, match=f"Another table.*--header-row {header_row}"):
+    with warned("several-tables", f"--header-row {header_row}"):
         first = read(content, columns=columns)
     pd.testing.assert_frame_equal(first, read(",a,b\n" + MONTHS))
     assert read(content, header_row=header_row).iloc[:, 1].tolist() == [31.5, 12.5]
@@ -62,7 +63,7 @@ def test_a_second_table_is_not_pooled(read, between, header_row, columns):
     ],
 )
 def test_a_longer_second_table_of_another_shape(read, second):
-    with pytest.warns(HettestWarning, match="Another table starts in row 6"):
+    with warned("several-tables", "row 6,"):
         frame = read(TOWNS + "\nMore\n" + second, columns=["rent", "size"])
     pd.testing.assert_frame_equal(frame, read(TOWNS))
     assert len(read(TOWNS + "\nMore\n" + second, header_row=7)) == 60
@@ -70,20 +71,20 @@ def test_a_longer_second_table_of_another_shape(read, second):
 
 def test_the_middle_one_of_three_tables(read):
     content = f",a,b\n{MONTHS}\nYearly\n,a,b\n{YEARS}\nMonthly again\n,a,b\n{MONTHS}"
-    with pytest.warns(HettestWarning, match="--header-row 21"):
+    with warned("several-tables", "--header-row 21"):
         assert read(content, header_row=16)["a"].tolist() == [31.5, 12.5]
 
 
 def test_a_second_table_of_other_years(read):
     content = "land,2019,2020\nAT,1.5,7\nBE,2.5,3\nCZ,9,4\n\nregion,2021,2022\nTirol,4.5,1\n"
-    with pytest.warns(HettestWarning, match="Another table starts in row 6"):
+    with warned("several-tables", "row 6,"):
         assert len(read(content, columns=["2019"])) == 3
 
 
 @pytest.mark.parametrize("between", ["town,rent,size", "Austria,,"])
 def test_blocks_that_may_be_one_table(read, between):
     content = f"{TOWNS}\n{between}\nLinz,4.5,11\nWels,3.5,12\n"
-    with pytest.warns(HettestWarning, match="read as one table.*--skip-rows 6"):
+    with warned("several-tables", "--skip-rows 6"):
         assert read(content)["rent"].count() == 5
     assert len(read(content, skip_rows=[6])) == 5
 
@@ -120,7 +121,7 @@ def test_magnitudes(cells, expected):
     ],
 )
 def test_a_single_letter_may_be_a_unit(cells, first):
-    with pytest.warns(HettestWarning, match="the letter was read as times.*--text x"):
+    with warned("number-format", "1,000.*--text x"):
         assert column(cells)[0] == first
 
 
@@ -147,7 +148,7 @@ def test_a_doubtful_suffix_is_refused(cell):
 
 
 def test_every_number_may_be_provisional():
-    with pytest.warns(HettestWarning, match="taken for flags"):
+    with warned("number-format", "'13 p'"):
         assert column(["13 p", "14 ep", "16 e"]).tolist() == [13, 14, 16]
 
 
@@ -161,7 +162,8 @@ def test_flags(read, flag, columns):
     content = f"geo,2020,2021\nAT,61.4{flag},70{flag}\nBE,58.1,: c\nCZ,:,64\nDE,60.5,66\n"
     with pytest.warns(HettestWarning) as caught:
         frame = read(content, columns=columns)
-    assert any("taken for flags" in str(warning.message) for warning in caught)
+    said = [warning.message.args[0] for warning in caught]
+    assert any(note.code == "number-format" and f"'61.4{flag}'" in note for note in said)
     np.testing.assert_array_equal(frame["2020"], [61.4, 58.1, NAN, 60.5])
     np.testing.assert_array_equal(frame["2021"], [70, NAN, 64, 66])
 
@@ -176,7 +178,7 @@ def test_flags(read, flag, columns):
 )
 def test_a_survey_with_three_rows_of_headings(read, names, questions, answers, options):
     tags = '"{""ImportId"":""QID1""}","{""ImportId"":""QID2""}"'
-    with pytest.warns(HettestWarning, match="rows 2, 3 under the header"):
+    with warned("rows-left-out", "rows 2, 3 "):
         frame = read(f"{names}\n{questions}\n{tags}\n{answers}", **options)
     pd.testing.assert_frame_equal(frame, read(f"{names}\n{answers}"))
 
@@ -196,7 +198,9 @@ def test_the_name_of_an_index_under_two_rows_of_headings(read, index, names, col
 def test_a_footnote_of_one_word(read, table):
     frame = read(table + "Provisional" + "," * table.split()[0].count(","))
     pd.testing.assert_frame_equal(frame, read(table))
-    assert "row 5 under the table, starting 'Provisional'" in frame.attrs["notes"][0]
+    assert codes(frame) == ["rows-left-out"]
+    assert "row 5 " in frame.attrs["notes"][0]
+    assert "'Provisional'" in frame.attrs["notes"][0]
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,8 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from hettest import HettestWarning, InputError, read_table
+from hettest import InputError, read_table
+from tests.files.notes import codes, warned
 
 FRAME = pd.DataFrame(
     {
@@ -187,14 +188,15 @@ def test_spss_labels_dates_and_missing_codes(written):
         variable_value_labels={"sex": {1: "male", 2: "female"}, "age": {98: "unknown"}},
         missing_ranges={"sex": [9], "age": [99]},
     )
-    with pytest.warns(HettestWarning, match="98 has the label 'unknown'"):
+    with warned("value-labels", "98 .*'unknown'"):
         frame = read(content)
     assert frame["sex"].cat.codes.tolist() == [1, 0, -1, 0]
     assert list(frame["sex"].cat.categories) == ["male", "female"]
     assert frame["day"].dt.day.tolist() == [1, 9, 4, 2]
-    assert "declares missing in columns 'sex', 'age'" in frame.attrs["notes"][0]
-    codes = read(content, value_labels=False, na_values=[98])
-    np.testing.assert_array_equal(codes[["sex", "age"]].sum(), [4, 71])
+    assert codes(frame)[0] == "read-as-missing"
+    assert "columns 'sex', 'age'" in frame.attrs["notes"][0]
+    coded = read(content, value_labels=False, na_values=[98])
+    np.testing.assert_array_equal(coded[["sex", "age"]].sum(), [4, 71])
 
 
 def test_spss_portable(written):
@@ -210,3 +212,17 @@ def test_a_wide_survey_gives_the_columns_asked_for(written, monkeypatch):
 def test_sas_is_known_by_its_start():
     with pytest.raises(InputError, match="looks like a SAS file"):
         read(SAS_START + bytes(100))
+
+
+@pytest.mark.parametrize("cipher", [b"\0\0", b"\1\0"])
+def test_a_locked_xls_is_called_locked(cipher):
+    content = Path(__file__).with_name("rents.xls").read_bytes()
+    second = content.index(b"\x09\x08\x10\x00") + 20  # the record after the workbook's first
+    with pytest.raises(InputError, match="password"):
+        read(content[:second] + b"\x2f\0\2\0" + cipher + content[second + 6 :])
+
+
+@pytest.mark.parametrize("locked", [b"\x1c" + bytes(7) + b"ENCRYPTEDSAV\x15", b"PARE\1\2\3PARE"])
+def test_other_locked_files(locked):
+    with pytest.raises(InputError, match="password"):
+        read(locked)

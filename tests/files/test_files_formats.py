@@ -20,6 +20,7 @@ import pytest
 from openpyxl import Workbook
 
 from hettest import HettestWarning, InputError, read_table
+from tests.files.notes import codes, warned
 
 FRAME = pd.DataFrame(
     {
@@ -147,7 +148,7 @@ def test_other_files_say_what_to_do(content, message):
 def test_sheets():
     other = [["u", "v"], [5, 6], [7, 9], [1, 1]]
     content = xlsx(About=[["Made in", 2024]], Data=ROWS, More=other)
-    with pytest.warns(HettestWarning, match="Read sheet 'Data'.*--sheet More"):
+    with warned("sheet", "'Data'.*--sheet More"):
         assert list(read(content)) == ["x", "y"]
     for options in ({"sheet": "more"}, {"sheet": 3}, {"sheet": "3"}, {"columns": ["v"]}):
         assert list(read(content, **options)) == ["u", "v"]
@@ -184,9 +185,9 @@ def test_formulas():
         return with_sheet_edited(content, lambda s: re.sub(empty, b"<v>%d</v>" % value, s))
 
     assert read(cached(7))["y"].tolist() == [7, 7, 7]
-    with pytest.warns(HettestWarning, match="Every formula"):
+    with warned("uncalculated-formulas"):
         read(cached(0))
-    with pytest.warns(HettestWarning, match="labelled 'Total'"):
+    with warned("totals", "'Total'"):
         assert len(read(xlsx(Data=[*ROWS, ["Total", "=SUM(B2:B4)"]]))) == 3
 
 
@@ -294,7 +295,7 @@ def test_stata_labels_and_missing_codes():
     content = saved(data.to_stata, write_index=False, value_labels=labels, version=118)
     assert content.count(b"\x01\x4d") == 1
     content = content.replace(b"\x01\x4d", b"\x01\x66")  # the age of 77 becomes .a
-    with pytest.warns(HettestWarning, match="99 has the label 'refused'"):
+    with warned("value-labels", "99 .*'refused'"):
         frame = read(content)
     assert frame["sex"].tolist() == ["female", "male", "female", "male"]
     assert list(frame["sex"].cat.categories) == ["male", "female"]
@@ -347,7 +348,9 @@ def test_an_inner_archive_is_held_to_the_limit(monkeypatch):
 @pytest.mark.parametrize("name", ["dta118", "parquet"])
 def test_a_wide_survey_gives_the_columns_asked_for(name, monkeypatch):
     monkeypatch.setenv("HETTEST_MAX_COLUMNS", "2")
-    pd.testing.assert_frame_equal(read(FORMATS[name], columns=["rent"]), FRAME[["rent"]])
+    frame = read(FORMATS[name], columns=["rent"])
+    pd.testing.assert_frame_equal(frame, FRAME[["rent"]])
+    assert codes(frame) == ["columns-left-out"]
 
 
 def test_a_large_file_is_refused_before_it_is_loaded(tmp_path, monkeypatch):
@@ -418,5 +421,6 @@ def test_any_bytes_give_a_frame_or_an_input_error(seed):
             frame = read(fuzzed(rng), **rng.choice(OPTIONS))
             assert frame.size
             assert frame.columns.is_unique
+            assert all(codes(frame))
             frames += 1
     assert frames > 20
