@@ -30,7 +30,7 @@ _MARKUP = {
     rb'\s*(\[\s*[\[{]|\{\s*"[^"\n]*"\s*:)': "JSON",
 }
 _CONTROLS = rb"[\x01-\x08\x0e-\x19\x1c-\x1e]|\x00\w\x00\w"
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_ENCODINGS = "utf_8 utf_16 utf_16_le utf_16_be utf_32 utf_32_le utf_32_be cp1252".split()
 # Letters of another alphabet, or UTF-8 among Windows-1252, as they look when read as the latter.
 _GARBLED = re.compile("[^\x00-\x7f]{4}|[ÂÃâ][^\x00-\x7f]")
 WORKBOOKS = {

@@ -15,7 +15,7 @@ def read(content, **options):
 
 
 @pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+    "encoding", "utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 utf-32-le cp1252".split()
 )
 @pytest.mark.parametrize("label", ["Ulm", "±½", "§ m²", "Ærø", "°C", "l’an"])
 @pytest.mark.parametrize("end", ["\n", "\r"])
