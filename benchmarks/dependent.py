@@ -21,8 +21,8 @@ ERRORS = ("normal", "t3", "chi2_4")
 _BURN_IN = 30
 
 
-def diagnose(s: sim.Sample, n_resamples: int = 99, **options) -> ht.Diagnosis:
-    """The sample's diagnosis with all its keywords, without the cost of reading a formula."""
+def fit_of(s: sim.Sample):
+    """The sample's fit with all its keywords, without the cost of reading a formula."""
     declared = {k: s.data[k] for k in ("cluster", "time", "sample_weights") if k in s.data}
     if absorbed := [s.data[k] for k in s.data if k.startswith("absorb")]:
         declared["absorb"] = absorbed
@@ -30,8 +30,11 @@ def diagnose(s: sim.Sample, n_resamples: int = 99, **options) -> ht.Diagnosis:
     if "instrument" in s.data:
         instruments = s.data[["instrument", "z"]].assign(const=1.0)
         data = replace(data, instruments=from_arrays(s.data["y"], instruments).x)
-    fit = solve_any(data)
-    return ht.diagnose(fit, n_resamples=n_resamples, rng=s.seed, progress=False, **options)
+    return solve_any(data)
+
+
+def diagnose(s: sim.Sample, n_resamples: int = 99, **options) -> ht.Diagnosis:
+    return ht.diagnose(fit_of(s), n_resamples=n_resamples, rng=s.seed, progress=False, **options)
 
 
 def verdict(s: sim.Sample) -> ht.HypothesisTest:

@@ -71,6 +71,16 @@ def progress_bar(label: str, total: int, progress: Progress) -> Iterator[Callabl
             bar.close()
 
 
+@contextmanager
+def as_one_task() -> Iterator[None]:
+    """Inside this, no run shows a bar of its own."""
+    token = _place.set("worker" if _place.get() == "worker" else "task")
+    try:
+        yield
+    finally:
+        _place.reset(token)
+
+
 def check_execution(n_jobs: object, progress: object) -> None:
     """Refuse an `n_jobs` or a `progress` that means nothing."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
@@ -81,12 +91,29 @@ def check_execution(n_jobs: object, progress: object) -> None:
         raise InputError(f"progress must be True, False or 'auto', not {progress!r}.")
 
 
+class _NotebookLine:
+    """A line of a cell's output that each write replaces, so a closed bar leaves nothing behind."""
+
+    def __init__(self) -> None:
+        from IPython.display import display
+
+        self._handle = display({"text/plain": ""}, raw=True, display_id=True)
+
+    def write(self, text: str) -> None:
+        if self._handle is not None:
+            self._handle.update({"text/plain": text.strip()}, raw=True)
+
+    def flush(self) -> None:
+        """Each write shows at once."""
+
+
 def _progress_bar(label: str, done: int, total: int) -> Any:
     from tqdm import tqdm
 
-    live = sys.stderr.isatty() or "ipykernel" in sys.modules  # A log file keeps every redraw.
-    pause = 0.5 if live else 30
+    in_notebook = "ipykernel" in sys.modules
+    pause = 0.5 if in_notebook or sys.stderr.isatty() else 30  # A log file keeps every redraw.
     return tqdm(
+        file=_NotebookLine() if in_notebook else sys.stderr,
         total=total,
         initial=done,
         desc=label,

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_collected: ContextVar["list[Note] | None"] = ContextVar("collected", default=None)
 
 
 class InputError(ValueError):
@@ -19,7 +19,12 @@ class ConvergenceError(InputError):
 
 
 class HettestWarning(UserWarning):
-    """A result was computed but deserves doubt."""
+    """A result was computed but deserves doubt. Its `code` is that of its note."""
+
+    @property
+    def code(self) -> str:
+        """A short name for the kind of doubt, such as ``"few-clusters"``."""
+        return code_of(self.args[0])
 
 
 class Note(str):
@@ -33,15 +38,23 @@ class Note(str):
         note.code, note.fields = code, fields
         return note
 
+    def reworded(self, text: str) -> "Note":
+        """The same note in other words."""
+        return Note(text, self.code, **self.fields)
+
 
 def code_of(note: str) -> str:
     """The code of a `Note`; empty for plain text."""
     return getattr(note, "code", "")
 
 
-def doubt(text: str, code: str = "", **fields: Any) -> str:
-    """Warn at the user's own line, and return the text as a `Note`."""
-    message = Note(text, code, **fields)
+def doubt(text: str, code: str, **fields: Any) -> Note:
+    """`warn` of a new note."""
+    return warn(Note(text, code, **fields))
+
+
+def warn(message: Note) -> Note:
+    """Warn of a note at the user's own line, and return it."""
     if (collected := _collected.get()) is not None:
         collected.append(message)
         return message
@@ -53,9 +66,9 @@ def doubt(text: str, code: str = "", **fields: Any) -> str:
 
 
 @contextmanager
-def collected_doubts() -> Iterator[list[str]]:
+def collected_doubts() -> Iterator[list[Note]]:
     """Gather this thread's doubts in a list, and do not warn of them."""
-    doubts: list[str] = []
+    doubts: list[Note] = []
     token = _collected.set(doubts)
     try:
         yield doubts

@@ -1,4 +1,6 @@
 import os
+import warnings
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -28,6 +30,23 @@ def pytest_xdist_auto_num_workers(config):
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(variable, "1")  # Or each worker's BLAS would take every core.
     return min(joblib.cpu_count(), 4)
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "ignoring(*codes): let warnings with these codes pass")
+
+
+@pytest.fixture(autouse=True)
+def _ignored_codes(request, monkeypatch):
+    """Any other warning of ours stays an error."""
+    codes = {code for mark in request.node.iter_markers("ignoring") for code in mark.args}
+
+    def warn(message, *arguments, stacklevel):
+        if message.code not in codes:
+            warnings.warn(message, *arguments, stacklevel=stacklevel + 1)
+
+    if codes:
+        monkeypatch.setattr("hettest.exceptions.warnings", SimpleNamespace(warn=warn))
 
 
 @pytest.fixture

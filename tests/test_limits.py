@@ -61,3 +61,9 @@ def test_workers_have_the_callers_limits(monkeypatch):
     monkeypatch.setattr(ht.limits, "levels", 7)
     seen = run_tasks(lambda: current_limits()["levels"], [(), ()], n_jobs=2, prefer="processes")
     assert list(seen) == [7, 7]
+
+
+def test_smoothing_that_would_take_too_long_is_refused():
+    y, x, z = np.random.default_rng(0).normal(size=(3, 300_000))
+    with pytest.raises(ht.InputError, match="Smoothing 300,000 rows"):
+        ht.NPHetMeasure.from_formula("y ~ x + z", {"y": y, "x": x, "z": z}).fit()

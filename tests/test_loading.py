@@ -72,6 +72,13 @@ def test_version_two_files_open_whole(name):
     assert len(str(results.summary()).splitlines()) > 10
 
 
+def test_a_column_that_is_now_taken_for_rounding_stays_in_a_saved_fit():
+    results = ht.load(SECOND / "single-precision.hettest")
+    assert results.params.index.tolist() == ["x", "age"]
+    assert len(results.resid) == 121  # The row that is alone in its group stays too.
+    assert "age" in str(results.summary(test=False))
+
+
 def test_every_results_class_has_a_saved_file():
     saved = {type(ht.load(path)) for path in SAVED.parent.glob("v*/*.hettest")}
     classes = Storable.registry.values()
@@ -149,7 +156,7 @@ def test_a_formula_that_could_run_code_is_refused(edited, term, tmp_path, monkey
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 3', "newer hettest"),
+        ('"version": 1', '"version": 4', "newer hettest"),
         ("hettest-results", "other", "not a file that"),
         ('"DQRResults"', '"os.system"', "damaged"),
         ('"coef"', '"cof"', "damaged"),

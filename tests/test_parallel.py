@@ -3,6 +3,7 @@ import subprocess
 import sys
 import threading
 import time
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -213,3 +214,19 @@ def test_a_test_resamples_in_other_processes(backend, engel):
     with joblib.parallel_config(backend=backend, n_jobs=2):
         in_processes = test()
     assert in_processes == test()
+
+
+def test_a_report_without_progress_shows_no_bar(capsys, monkeypatch, survey):
+    monkeypatch.setattr(_parallel, "_QUIET_SECONDS", 0)
+    ht.diagnose("y ~ x", survey, cluster=survey.index % 20, progress=False).summary()
+    assert "%|" not in capsys.readouterr().err
+
+
+def test_in_a_notebook_a_bar_is_one_line_of_output_that_ends_empty(capsys, monkeypatch):
+    shown = []
+    handle = SimpleNamespace(update=lambda data, raw: shown.append(data["text/plain"]))
+    monkeypatch.setitem(sys.modules, "ipykernel", SimpleNamespace())
+    display = SimpleNamespace(display=lambda *_, **__: handle)
+    monkeypatch.setitem(sys.modules, "IPython.display", display)
+    list(run_tasks(abs, TASKS, progress=True, label="Outer"))
+    assert ("Outer" in shown[0], shown[-1], capsys.readouterr().err) == (True, "", "")

@@ -29,7 +29,11 @@ class Rows:
         return cls(index, np.arange(len(index)), len(index), labelled, frame)
 
     def locate(self, given: Any, role: str, needed: np.ndarray | None = None) -> np.ndarray:
-        """Where each of these rows is in `given`; -1 for one that is absent and not `needed`."""
+        """Where each of these rows is in `given`; -1 for one that is absent.
+
+        With `needed`, the other rows may be absent. So may any, if `given` has only our own labels
+        and does not just count its rows, as after ``reset_index``.
+        """
         n, length = len(self.index), len(given)
         positions = {self.total: self.positions, n: np.arange(n)}.get(length)
         if not (self.labelled and isinstance(given, pd.Series | pd.DataFrame)):
@@ -47,9 +51,17 @@ class Rows:
             found = labels.get_indexer(index)
             if (found if needed is None else found[needed]).min(initial=0) >= 0:
                 return found
+            is_part = np.sum(found >= 0) == length and not labels.equals(pd.RangeIndex(length))
+            if needed is not None and is_part:
+                return found
+        way_out = (
+            "pass .to_numpy() to match by position"
+            if positions is not None
+            else "give it a value for each row, or NaN"
+        )
         raise InputError(
             f"{role} ({length:,} rows) and the model ({n:,} rows) have different indexes, so "
-            "their rows may not match. Align them, or pass .to_numpy() to match by position."
+            f"their rows may not match. Align them, or {way_out}."
         )
 
     def column(self, given: Any, role: str, needed: np.ndarray | None = None) -> pd.Series:

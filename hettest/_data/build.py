@@ -35,7 +35,7 @@ from hettest._data.frames import (
 )
 from hettest._data.lags import Lags, Timeline, lags_in, with_lags_as_columns
 from hettest._data.model_data import ModelData
-from hettest.exceptions import InputError
+from hettest.exceptions import InputError, Note
 
 Missing = Literal["drop", "raise"]
 
@@ -220,7 +220,7 @@ def _run(
     frame: pd.DataFrame,
     keywords: Mapping[str, Any],
     missing: Missing,
-) -> tuple[list[Design], np.ndarray, dict[str, Any], tuple[str, ...]]:
+) -> tuple[list[Design], np.ndarray, dict[str, Any], tuple[Note, ...]]:
     """A design for each (formula, is the response), the rows kept, the keywords' fields, notes."""
     sides = [_Side.read(formula, response, frame) for formula, response in texts]
     whole, notes = Rows.whole(frame.index, True, frame), []
@@ -305,7 +305,8 @@ def _complete_rows(gaps: Mapping[str, np.ndarray], index: pd.Index, missing: Mis
     return np.flatnonzero(complete)
 
 
-def _reading_notes(frame: pd.DataFrame) -> list[str]:
+def _reading_notes(frame: pd.DataFrame) -> list[Note]:
     """What `read_table` left out or assumed, which belongs in every summary of its frame."""
     notes = frame.attrs.get("notes")
-    return [note for note in notes if isinstance(note, str)] if isinstance(notes, tuple) else []
+    texts = [note for note in notes if isinstance(note, str)] if isinstance(notes, tuple) else []
+    return [note if isinstance(note, Note) else Note(note, "reading") for note in texts]

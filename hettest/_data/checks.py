@@ -17,7 +17,8 @@ T = TypeVar("T")
 def suggestion(word: object, known: Iterable[object]) -> str:
     """A sentence that offers the closest known name, with a leading space, or nothing."""
     spelling = {str(name).lower().strip(): name for name in known}
-    close = get_close_matches(str(word).lower(), spelling, n=1)
+    typed = str(word).lower()
+    close = get_close_matches(typed, spelling.keys() - {f"non{typed}"}, n=1)  # never its opposite
     return f" Did you mean {spelling[close[0]]!r}?" if close else ""
 
 

@@ -119,7 +119,7 @@ class Design(Storable):
         """The design of the other columns."""
         return self.select(sorted(set(range(self.width)) - set(positions)))
 
-    def without_redundant(self, kept: Sequence[int] | None = None) -> tuple["Design", list[str]]:
+    def without_redundant(self, kept: Sequence[int] | None = None) -> tuple["Design", list[Note]]:
         """The design of the `kept` columns, which span the others, and a note that names those.
 
         By default they are the intercept and the columns that earlier ones do not span.
@@ -234,7 +234,8 @@ class Design(Storable):
             doubt(
                 f"{unseen:,} of the new rows have a combination of regressors that the data never "
                 "had, such as an empty cell. Their prediction depends on which collinear column "
-                "was left out, so it is arbitrary."
+                "was left out, so it is arbitrary.",
+                "not-identified",
             )
 
     def _new_arrays(self, exog: Any) -> tuple[np.ndarray, pd.Index]:
@@ -258,7 +259,8 @@ class Design(Storable):
             if is_row and constant != _ONES:
                 doubt(
                     f"exog={table[:, 0].tolist()} was read as one row with its constant, but could "
-                    "be two values of the regressor. Write [[1, x]] for a row, or [[a], [b]]."
+                    "be two values of the regressor. Write [[1, x]] for a row, or [[a], [b]].",
+                    "ambiguous-exog",
                 )
         if is_row or (np.ndim(exog) == 1 and 1 < len(varying) == len(table)):
             table, exog = table.T, None

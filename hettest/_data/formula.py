@@ -24,7 +24,7 @@ from hettest._data.lags import Lags, Timeline, lag_columns, lags_in, with_lags_a
 from hettest._limits import limits
 from hettest._linalg.tolerances import SOLVED
 from hettest._storable import Storable
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 
 _ALWAYS = {
     "np": np,
@@ -226,7 +226,7 @@ class Recipe(Storable):
             )
         return alone if syntax.names_in(codes).methods & _RUNNING else both[n:]
 
-    def misspelt_levels(self) -> list[str]:
+    def misspelt_levels(self) -> list[Note]:
         """Warn of labels such as "West" and "west.", which get a dummy each. Return the notes."""
         notes = []
         for factor, info in self.info.factor_infos.items():
@@ -235,7 +235,9 @@ class Recipe(Storable):
                 plain = " ".join(unicodedata.normalize("NFKC", level).casefold().split())
                 if (first := seen.setdefault(plain.rstrip("."), level)) != level:
                     message = f"{factor.code!r} has the separate levels {first!r} and {level!r}."
-                    notes.append(doubt(f"{message} If they are one, spell them alike."))
+                    notes.append(
+                        doubt(f"{message} If they are one, spell them alike.", "similar-levels")
+                    )
                     break
         return notes
 

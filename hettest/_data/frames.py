@@ -34,6 +34,11 @@ def _narrowed(column: Any) -> Any:
     return column.cast(float) if str(column.dtype).endswith("Int128") else column
 
 
+def is_table(value: Any) -> bool:
+    """Whether `value` holds columns by name."""
+    return isinstance(from_polars(value), pd.DataFrame | Mapping)
+
+
 def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame as it is now. From pandas 3 on, a shallow copy is safe from later edits."""
     return frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)
@@ -138,7 +143,7 @@ def _numbers_or_text(column: pd.Series, name: str) -> pd.Series:
             return column
         raise InputError(
             f"Column {name!r} holds numbers as text, such as {distinct[0]!r}. Convert it with "
-            f"pandas.to_numeric, or read the file with hettest.read_table. {way_out}"
+            f"pandas.to_numeric, or read the file with hettest.read_table(decimal='.'). {way_out}"
         )
     if numeric[codes].mean() >= 0.5 or numeric.sum() > max(_MOST_CODES, (~numeric).sum()):
         row = int(np.argmin(numeric[codes]))

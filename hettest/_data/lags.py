@@ -127,7 +127,7 @@ def lags_in(code: str) -> list[str]:
 
 def with_lags_as_columns(code: str) -> str:
     """The expression, reading each of `lags_in` from a column of that name."""
-    return _rewritten(code, lambda node, *_: ast.parse(f"Q({ast.unparse(node)!r})", mode="eval"))
+    return _rewritten(code, lambda node, *_: _parsed(f"Q({ast.unparse(node)!r})"))
 
 
 def lag_columns(
@@ -160,7 +160,7 @@ def _as_call(node: ast.Call, lag: ast.Call) -> ast.AST:
     if lag.func.attr == "pct_change":  # Older pandas would fill each gap with the value before it.
         lag.keywords = [each for each in lag.keywords if each.arg != "fill_method"]
         lag.keywords.append(ast.keyword("fill_method", ast.Constant(None)))
-    return ast.parse(f"_lag({values}, lambda _x: {ast.unparse(node)}{arguments})", mode="eval")
+    return _parsed(f"_lag({values}, lambda _x: {ast.unparse(node)}{arguments})")
 
 
 def _rewritten(code: str, change: Callable[[ast.Call, ast.Call], ast.AST]) -> str:
@@ -175,4 +175,8 @@ def _rewritten(code: str, change: Callable[[ast.Call, ast.Call], ast.AST]) -> st
                     return change(node, node)
             return self.generic_visit(node)
 
-    return ast.unparse(Rewriter().visit(ast.parse(code, mode="eval")))
+    return ast.unparse(Rewriter().visit(_parsed(code)))
+
+
+def _parsed(code: str) -> ast.expr:
+    return ast.parse(code, mode="eval").body

@@ -71,7 +71,7 @@ class ModelData(Storable):
     clusters: tuple[Grouping, ...] = ()
     absorbed: tuple[Grouping, ...] = ()
     time: Time | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     source: pd.DataFrame | None = field(default=None, metadata={"stored": False})
     labelled: bool | None = field(default=None, metadata={"stored": False})
 
@@ -183,7 +183,7 @@ class ModelData(Storable):
             return self
         return replace(self.take(~alone), n_singletons=self.n_singletons + int(alone.sum()))
 
-    def calendar_doubts(self, gaps: bool = True) -> list[str]:
+    def calendar_doubts(self, gaps: bool = True) -> list[Note]:
         """Warn if rows that are taken for one series have dates that say otherwise."""
         rows = self.rows if self.source is None else self.kept.locate(self.source, "data")
         calendar = Calendar.find(self.index, self.source, rows)

@@ -11,7 +11,7 @@ from typing import Any
 from patsy import ModelDesc, PatsyError
 from patsy.parse_formula import parse_formula
 
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 
 # The methods that read a row's neighbours, and leave the first rows missing.
 LAG_METHODS = {"shift", "diff", "pct_change", "rolling"}
@@ -187,7 +187,7 @@ def _count_terms(node: Any) -> int:
     return {"*": left + right + left * right, ":": left * right}.get(node.type, left + right)
 
 
-def idle_powers(formula: str) -> list[str]:
+def idle_powers(formula: str) -> list[Note]:
     """Warn of each ``age**2``, which patsy reads as plain ``age``, and return the notes."""
     notes = []
     pending = [parse_formula(expand_backticks(formula))]
@@ -199,7 +199,8 @@ def idle_powers(formula: str) -> list[str]:
             notes.append(
                 doubt(
                     f"In a formula {base}**{power} means {base} alone. "
-                    f"For the power, write I({base}**{power})."
+                    f"For the power, write I({base}**{power}).",
+                    "idle-power",
                 )
             )
     return notes

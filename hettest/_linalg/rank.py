@@ -1,5 +1,7 @@
 """Which columns are independent, whatever their units."""
 
+from contextvars import ContextVar
+
 import numpy as np
 
 from hettest._linalg.matrices import row_blocks
@@ -11,6 +13,8 @@ _SIZE_TOLERANCE = 1e-13
 # A Gram matrix can be trusted while each column has at least this share that is new.
 _CLEARLY_NEW = 1e-4
 _LONG, _WELL_CONDITIONED = 20_000, 1e4
+# Set while a saved fit is opened, which keeps the columns that it was fitted with.
+keeps_single_precision: ContextVar[bool] = ContextVar("keeps_single_precision", default=False)
 
 
 def is_constant(values: np.ndarray) -> np.ndarray:
@@ -28,7 +32,7 @@ def storage_noise(x: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore", under="ignore"):
         single = sample.astype(np.float32)
     is_single = (single == sample).all(axis=0) & (single.view(np.uint32) & 1).any(axis=0)
-    for j in np.flatnonzero(is_single):
+    for j in np.flatnonzero(is_single & (not keeps_single_precision.get())):
         noise[j] = np.linalg.norm(np.spacing(x[:, j].astype(np.float32)).astype(float)) / np.sqrt(3)
     return noise
 

@@ -14,7 +14,7 @@ from hettest._linalg.tolerances import NEGLIGIBLE
 from hettest.classical.calibration import Calibration
 from hettest.classical.clustered import Scores, clustered_test, is_clustered, mean_residualiser
 from hettest.classical.regressors import Regressors
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.fits.least_squares import LeastSquaresFit, Refit
 from hettest.fits.protocol import Fit
 from hettest.inference.clustered import Measure
@@ -264,7 +264,7 @@ class Auxiliary(TargetRegression):
         )
         return [doubt(f"{text} {self.regressors.way_out}", "powerless")]
 
-    def _leverage_doubts(self, statistic: float) -> list[str]:
+    def _leverage_doubts(self, statistic: float) -> list[Note]:
         """Warn of a rejection at 5% that high leverage and heavy tails can account for.
 
         Over shuffles of the target, n R^2 has a variance near 2q + (k - 3) (sum of h^2 - q^2 / n),

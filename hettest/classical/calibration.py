@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Literal, TypeVar
+from functools import cached_property, wraps
+from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
 
 from hettest._data.checks import check_choice
-from hettest.exceptions import doubt
+from hettest._data.frames import is_table
+from hettest.exceptions import Note, doubt
 from hettest.fits.least_squares import LeastSquaresFit, Refit
 from hettest.fits.panel import Panel
 from hettest.fits.protocol import Fit
@@ -39,14 +40,22 @@ _FIT_PARAMETER = """fit : fitted regression, Residuals, or str
         survey weights give the test its clustered form, or a warning if it has none."""
 
 
-def documented(function: F) -> F:
-    """Fill in the parameters that every classical test shares."""
+def classical_test(function: F) -> F:
+    """Document the parameters that the tests share, and let a frame follow a formula."""
     text = function.__doc__ or ""
     for mark, entry in (("{fit}", _FIT_PARAMETER), ("{shared}", _SHARED_PARAMETERS)):
         indented = f"\n    {mark}" in text  # Python 3.13 strips a docstring's indentation.
         text = text.replace(mark, entry if indented else entry.replace("\n    ", "\n"))
     function.__doc__ = text
-    return function
+
+    @wraps(function)
+    def test(*arguments: Any, **options: Any) -> Any:
+        follows_formula = len(arguments) > 1 and isinstance(arguments[0], str)
+        if follows_formula and "data" not in options and is_table(arguments[1]):
+            return function(arguments[0], *arguments[2:], data=arguments[1], **options)
+        return function(*arguments, **options)
+
+    return cast(F, test)
 
 
 @dataclass(frozen=True)
@@ -114,7 +123,7 @@ class Calibration:
         *,
         keys: Iterable[np.ndarray] = (),
         needs: Needs = None,
-        notes: Iterable[str] = (),
+        notes: Iterable[Note] = (),
         null: str = NULL,
         serial: bool = False,
         allow_instruments: bool = False,
@@ -139,8 +148,11 @@ class Calibration:
             notes += shape_notes(fit.resid, needs)
         if self.method == "asymptotic" and fit.has_estimated_weights:
             notes.append(
-                "This p-value takes the weights as known, though they were estimated from the "
-                "same data. Pass method='permutation', which estimates them on each draw."
+                Note(
+                    "This p-value takes the weights as known, though they were estimated from the "
+                    "same data. Pass method='permutation', which estimates them on each draw.",
+                    "estimated-weights",
+                )
             )
         labels |= {
             "null": null.format(errors=fit.weighted("errors")),
@@ -149,7 +161,7 @@ class Calibration:
         return calibrate(plan, self.method, self.resampler, notes=notes, **labels)
 
 
-def fit_doubts(fit: Fit, serial: bool = False, *, allow_instruments: bool = False) -> list[str]:
+def fit_doubts(fit: Fit, serial: bool = False, *, allow_instruments: bool = False) -> list[Note]:
     """Warn that a test for least squares on independent rows was given another fit."""
     data = fit.data
     if data.absorbed and data.time is None and Panel(fit).units is None:
@@ -171,7 +183,7 @@ def _held(fit: Fit, resid: np.ndarray) -> Refit:
     return Refit(response, resid, fit.sqrt_weights, fit.sqrt_weights)
 
 
-def shape_notes(resid: np.ndarray, needs: Needs) -> list[str]:
+def shape_notes(resid: np.ndarray, needs: Needs) -> list[Note]:
     """A note if the residuals are clearly, and by a margin that matters, not as `needs` says."""
     n, centred = len(resid), resid - resid.mean()
     squares = centred * centred
@@ -183,8 +195,11 @@ def shape_notes(resid: np.ndarray, needs: Needs) -> list[str]:
     if not (skewed or (tailed and needs == "normal")):
         return []
     return [
-        f"This test needs {needs} errors, and the residuals are far from normal (skewness "
-        f"{skewness:.2f}, kurtosis {kurtosis:.2f}, against 0 and 3). Unequal variances can cause "
-        "that, but so can the errors' own shape, and then the p-value is wrong. Pass "
-        "method='permutation'."
+        Note(
+            f"This test needs {needs} errors, and the residuals are far from normal (skewness "
+            f"{skewness:.2f}, kurtosis {kurtosis:.2f}, against 0 and 3). Unequal variances can "
+            "cause that, but so can the errors' own shape, and then the p-value is wrong. Pass "
+            "method='permutation'.",
+            "not-normal",
+        )
     ]

@@ -107,7 +107,7 @@ def clustered_test(
     *,
     tail: Tail | None = None,
     null: str = NULL,
-    notes: Iterable[str] = (),
+    notes: Iterable[Note] = (),
     **labels: Any,
 ) -> HypothesisTest:
     """The test that the clusters' sums of `scores` have mean zero. A `tail` makes it signed."""

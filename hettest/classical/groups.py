@@ -12,9 +12,9 @@ from hettest._limits import limits
 from hettest._linalg import Projection, ratio
 from hettest._linalg.tolerances import NEGLIGIBLE
 from hettest._parallel import Progress
-from hettest.classical.calibration import Calibration, documented
+from hettest.classical.calibration import Calibration, classical_test
 from hettest.classical.clustered import Scores, clustered_test, is_clustered, tested_fit
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.fits.adapters import FitLike, as_fit
 from hettest.fits.least_squares import Refit
 from hettest.fits.panel import Panel
@@ -35,7 +35,7 @@ _ADVICE = "It looks like an ID or a number: cut it into a few groups with pandas
 SAME_VARIANCE = "the {errors} have the same variance in every group"
 
 
-@documented
+@classical_test
 def brown_forsythe(
     fit: FitLike,
     groups: Any,
@@ -64,7 +64,7 @@ def brown_forsythe(
     return _compare(tested_fit(fit, data), groups, "median", calibration)
 
 
-@documented
+@classical_test
 def levene(
     fit: FitLike,
     groups: Any,
@@ -121,7 +121,7 @@ def group_table(grouping: Grouping, columns: dict[str, Any]) -> Table:
     return Table("Residuals by group", pd.DataFrame({"rows": grouping.sizes} | columns, index))
 
 
-def small_group_doubts(grouping: Grouping, calibration: Calibration, test: str) -> list[str]:
+def small_group_doubts(grouping: Grouping, calibration: Calibration, test: str) -> list[Note]:
     """Warn of a group that is too small for the limit distribution of the `test`."""
     sizes = grouping.sizes
     if calibration.method != "asymptotic" or sizes.min() >= _SMALL_GROUP:
@@ -130,7 +130,7 @@ def small_group_doubts(grouping: Grouping, calibration: Calibration, test: str) 
         f"Group {grouping.labels[np.argmin(sizes)]} has only {sizes.min()} rows, too few for the "
         f"{test} test. Merge small groups, or pass method='permutation'."
     )
-    return [doubt(text)]
+    return [doubt(text, "small-group")]
 
 
 def _labels(grouping: Grouping) -> list[str]:
@@ -240,7 +240,7 @@ def distance_scores(
     )
 
 
-@documented
+@classical_test
 def bartlett(
     fit: FitLike,
     groups: Any,
@@ -301,7 +301,7 @@ def _likelihood_ratio(members: list[np.ndarray], resid: np.ndarray) -> np.ndarra
     return statistic / (1 + (np.sum(1 / df) - 1 / df.sum()) / (3 * (len(df) - 1)))
 
 
-@documented
+@classical_test
 def fligner(
     fit: FitLike,
     groups: Any,

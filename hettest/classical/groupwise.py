@@ -19,10 +19,10 @@ from hettest._data.grouping import Grouping
 from hettest._linalg import ratio
 from hettest._linalg.tolerances import NEGLIGIBLE
 from hettest._parallel import Progress
-from hettest.classical.calibration import documented
+from hettest.classical.calibration import classical_test
 from hettest.classical.clustered import tested_fit
 from hettest.classical.groups import SAME_VARIANCE, groups_of
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.fits.adapters import FitLike
 from hettest.fits.observations import differences
 from hettest.fits.panel import Panel, is_serially_correlated, serial_excess
@@ -47,7 +47,7 @@ _PARTNERS = 4
 FEWEST_ROWS = 4
 
 
-@documented
+@classical_test
 def groupwise(
     fit: FitLike,
     groups: Any,
@@ -101,7 +101,7 @@ def groupwise(
 
 
 def _difference_test(
-    fit: Fit, units: Grouping, method: str, resampler: Resampler, notes: list[str], **labels: Any
+    fit: Fit, units: Grouping, method: str, resampler: Resampler, notes: list[Note], **labels: Any
 ) -> HypothesisTest:
     errors, more = _uncorrelated(fit, units)
     sizes = units.sums(~np.isnan(errors))
@@ -139,7 +139,7 @@ def _difference_test(
     return calibrate(plan, "permutation" if is_long else "simulation", resampler, **labels)
 
 
-def _uncorrelated(fit: Fit, units: Grouping) -> tuple[np.ndarray, list[str]]:
+def _uncorrelated(fit: Fit, units: Grouping) -> tuple[np.ndarray, list[Note]]:
     """The weighted residuals, or e(t) - r e(t - 1) if they are serially correlated; and a note.
 
     A row with no row one period before it is then NaN.
@@ -156,7 +156,9 @@ def _uncorrelated(fit: Fit, units: Grouping) -> tuple[np.ndarray, list[str]]:
             r = _autocorrelation(e[early], e[late], units.codes[late])
             innovations[late] = fit.sqrt_weights[late] * (e[late] - r * e[early])
             text = f"{found}, so the test is on e(t) - {r:.2f} e(t - 1)."
-            return innovations, [f"{text} Under heavy tails it then rejects a little too often."]
+            return innovations, [
+                Note(f"{text} Under heavy tails it then rejects a little too often.", "prewhitened")
+            ]
     if not is_serially_correlated(fit, units, np.arange(fit.nobs) if time is None else time.codes):
         return fit.resid, []
     way_out = "Declare time= in hettest.OLS" if time is None else "It takes five periods in a row"
@@ -175,7 +177,7 @@ def _autocorrelation(early: np.ndarray, late: np.ndarray, units: np.ndarray) -> 
     return float(grid[np.argmin(np.maximum(curve, 0))])
 
 
-def _modified_wald(fit: Fit, units: Grouping, notes: list[str], **labels: Any) -> HypothesisTest:
+def _modified_wald(fit: Fit, units: Grouping, notes: list[Note], **labels: Any) -> HypothesisTest:
     """W = sum of (s(i)^2 - s^2)^2 / V(i), where V(i) is the variance of unit i's mean of e^2."""
     squares, sizes = fit.resid**2, units.sizes
     means = units.sums(squares) / sizes
@@ -188,7 +190,12 @@ def _modified_wald(fit: Fit, units: Grouping, notes: list[str], **labels: Any) -
             "two periods and unit effects. Use method='auto'."
         )
     if count < units.count:
-        notes.append(f"{units.count - count:,} units whose squares do not vary are left out.")
+        notes.append(
+            Note(
+                f"{units.count - count:,} units whose squares do not vary are left out.",
+                "units-left-out",
+            )
+        )
     if sizes[used].min() < _LONG * np.sqrt(count):
         text = (
             f"With {count:,} units, Greene's test rejects too often unless each has about "
@@ -228,7 +235,7 @@ def _spreads(fit: Fit, units: Grouping) -> Table:
     return Table("The narrowest and the widest units", table.iloc[ends])
 
 
-def _doubts(fit: Fit, units: Grouping) -> list[str]:
+def _doubts(fit: Fit, units: Grouping) -> list[Note]:
     """Warn of clusters that are not the units, of a time series, and of survey weights."""
     data = fit.data
     for way in data.clusters:

@@ -14,7 +14,7 @@ from hettest._data.design import Design
 from hettest._linalg import Projection, ratio
 from hettest._linalg.tolerances import ROUNDING, TIED
 from hettest._parallel import Progress
-from hettest.classical.calibration import Calibration, documented
+from hettest.classical.calibration import Calibration, classical_test
 from hettest.classical.clustered import (
     Scores,
     clustered_test,
@@ -22,7 +22,7 @@ from hettest.classical.clustered import (
     mean_residualiser,
     tested_fit,
 )
-from hettest.exceptions import InputError
+from hettest.exceptions import InputError, Note
 from hettest.fits.adapters import FitLike, as_least_squares
 from hettest.fits.least_squares import LeastSquaresFit, Refit
 from hettest.fits.protocol import Fit
@@ -37,7 +37,7 @@ _TAILS: dict[str, Tail] = {"increasing": "upper", "decreasing": "lower", "two-si
 _MIRRORED: dict[Tail, Tail] = {"upper": "lower", "lower": "upper", "both": "both"}
 
 
-@documented
+@classical_test
 def goldfeld_quandt(
     fit: FitLike,
     order_by: Any,
@@ -150,7 +150,7 @@ def _rows_to_drop(drop: float, n: int) -> int:
     return int(size)
 
 
-@documented
+@classical_test
 def harrison_mccabe(
     fit: FitLike,
     order_by: Any,
@@ -222,7 +222,7 @@ def share_distribution(low_basis: np.ndarray, df_resid: int) -> Beta:
     return Beta(float(mean * size), float((1 - mean) * size))
 
 
-@documented
+@classical_test
 def szroeter(
     fit: FitLike,
     order_by: Any,
@@ -285,7 +285,7 @@ def _weighted_share(scores: np.ndarray, fit: Fit | Refit) -> np.ndarray:
     return ratio(squares @ scores, squares.sum(axis=-1))
 
 
-def _lowest(keys: np.ndarray, count: int, name: str) -> tuple[np.ndarray, list[str]]:
+def _lowest(keys: np.ndarray, count: int, name: str) -> tuple[np.ndarray, list[Note]]:
     """Which rows a stable sort puts in the first `count`, and a note if that splits a tie."""
     if not count:
         return np.zeros(len(keys), dtype=bool), []
@@ -293,8 +293,9 @@ def _lowest(keys: np.ndarray, count: int, name: str) -> tuple[np.ndarray, list[s
     chosen = keys < last
     tied, room = np.flatnonzero(keys == last), count - chosen.sum()
     chosen[tied[:room]] = True
-    note = (
+    note = Note(
         f"Rows with equal {name} fall on both sides of the split. They were taken in the order of "
-        "the data, so the result depends on that order; szroeter does not."
+        "the data, so the result depends on that order; szroeter does not.",
+        "split-ties",
     )
     return chosen, [note] if len(tied) > room else []

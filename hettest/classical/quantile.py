@@ -16,9 +16,9 @@ from hettest._linalg.tolerances import NEGLIGIBLE, SOLVED
 from hettest._parallel import Progress
 from hettest.classical import regressors
 from hettest.classical.auxiliary import Auxiliary, AuxiliaryTest, TargetRegression
-from hettest.classical.calibration import Calibration, documented
+from hettest.classical.calibration import Calibration, classical_test
 from hettest.classical.clustered import Scores
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.fits.adapters import FitLike, as_least_squares
 from hettest.fits.least_squares import LeastSquaresFit, Refit
 from hettest.fits.variables import is_fitted, scale_design
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 _MOST_WORK_REFITTED = 100_000
 
 
-@documented
+@classical_test
 def koenker_bassett(
     fit: FitLike,
     taus: Any = (0.25, 0.5, 0.75),
@@ -103,7 +103,7 @@ def koenker_bassett(
     )
 
 
-def _jittered(fit: LeastSquaresFit, calibration: Calibration) -> tuple[LeastSquaresFit, list[str]]:
+def _jittered(fit: LeastSquaresFit, calibration: Calibration) -> tuple[LeastSquaresFit, list[Note]]:
     """The fit of a rounded response after `jitter`, or else each quantile snaps to the grid."""
     y = fit.data.y
     ties = Ties(y, fit.resid / fit.sqrt_weights)
@@ -167,7 +167,7 @@ class _EqualSlopes:
         return np.concatenate([self.wald(part)[0] for part in parts])
 
 
-@documented
+@classical_test
 def machado_santos_silva(
     fit: FitLike,
     tau: float = 0.5,
@@ -234,7 +234,9 @@ def _check_loss_test(
     x = fit.design_with_constant() if intercept else fit.data.x.values
     notes = _tie_notes(fit, calibration)
     if fit.weights is None and x.shape[1] > fit.data.x.width:
-        notes.append("The quantile fit has an intercept, which the model lacks.")
+        notes.append(
+            Note("The quantile fit has an intercept, which the model lacks.", "added-intercept")
+        )
     y, survey = fit.sqrt_weights * fit.data.y, fit.data.sample_weights
     solver = _LazySolver(x)
     if coef is None or fit.nobs < n:
@@ -247,7 +249,9 @@ def _check_loss_test(
         fitted = x @ coef / (fit.sqrt_weights if scale == "fitted" else 1)
         right = regressors.quadratic(fit, Design.from_matrix(fitted[:, None], [scale]), scale)
         if right.space.rank == 1 and fit.data.x.slopes.width:
-            notes.append("The quantile fit is flat, so the regressors took its place.")
+            notes.append(
+                Note("The quantile fit is flat, so the regressors took its place.", "flat-fit")
+            )
             scale, right = None, regressors.linear(fit, fit.data.x, None)
     else:
         right = regressors.linear(fit, z, scale)
@@ -260,7 +264,7 @@ def _check_loss_test(
         if not is_fitted(scale):
             return [TargetRegression(loss(resid), right.space)]
         fitted = (refit.response - resid) / (fit.sqrt_weights if scale == "fitted" else 1)
-        spaces = (Projection(regressors.with_square(row)) for row in fitted)
+        spaces = (Projection(regressors.with_squares(row[:, None])) for row in fitted)
         return list(map(TargetRegression, loss(resid), spaces))
 
     def residualiser(rows: np.ndarray) -> Residualiser:
@@ -280,7 +284,7 @@ def _check_loss_test(
         )
 
     if fit.has_estimated_weights:
-        notes.append("The estimated weights are taken as known.")
+        notes.append(Note("The estimated weights are taken as known.", "estimated-weights"))
         fit = replace(fit, variance_model=None)
     label = "check losses of the quantile residuals"
     auxiliary = Auxiliary(loss(resid), right.space, fit, label, right, again, slice(None), scores)
@@ -306,7 +310,7 @@ class _LazySolver:
         return QuantileSolver(self.x)
 
 
-def _tie_notes(fit: LeastSquaresFit, calibration: Calibration) -> list[str]:
+def _tie_notes(fit: LeastSquaresFit, calibration: Calibration) -> list[Note]:
     """A warning when the response is so discrete that its quantiles have no density."""
     share = Ties(fit.data.y, fit.data.y).largest_share
     if calibration.method != "asymptotic" or share < 0.25 or fit.nobs < 20:
@@ -314,6 +318,7 @@ def _tie_notes(fit: LeastSquaresFit, calibration: Calibration) -> list[str]:
     return [
         doubt(
             f"{share:.0%} of the response has one value, and this test needs continuous errors. "
-            "Compare the result with breusch_pagan."
+            "Compare the result with breusch_pagan.",
+            "ties",
         )
     ]

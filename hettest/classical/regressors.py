@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from hettest._limits import limits
 from hettest._linalg import Projection
 from hettest._linalg.tolerances import ROUNDING
 from hettest.exceptions import InputError
+from hettest.fits.expressions import at_fitted
 from hettest.fits.least_squares import LeastSquaresFit, Refit
 from hettest.fits.protocol import Fit
-from hettest.fits.variables import fitted_values, is_fitted
+from hettest.fits.variables import fitted_values, is_fitted, names_fitted_values
 from hettest.output.words import listed
 
 FEWER_TERMS = "Pass scale='fitted', which needs two terms, or interactions=False."
@@ -53,17 +55,30 @@ class Regressors:
         return cls(space, names, listed(names[j] for j in space.kept.tolist()))
 
     def made_from(
-        self, z: Design, scale: Any, expand: Callable[[np.ndarray], np.ndarray]
+        self, fit: Fit, z: Design, scale: Any, expand: Callable[[np.ndarray], np.ndarray]
     ) -> "Regressors":
-        """Say how the columns behave under permutation: fitted values change with each draw."""
+        """Say how the columns behave under permutation: fitted values change with each draw.
+
+        `expand` makes these columns from those of `z`.
+        """
         if is_fitted(scale):
-            return replace(self, rebuild=lambda refit: map(expand, fitted_values(refit, scale)))
+            return replace(
+                self,
+                rebuild=lambda refit: (expand(f[:, None]) for f in fitted_values(refit, scale)),
+            )
+        if names_fitted_values(fit, scale) and z.recipe and len(z.recipe.columns) == fit.nobs:
+
+            def rebuild(refit: Refit) -> Iterable[np.ndarray]:
+                drawn = (at_fitted(z, fitted) for fitted in refit.fitted)
+                return (expand(np.where(np.isfinite(new), new, z.values)) for new in drawn)
+
+            return replace(self, rebuild=rebuild, variables=z)
         return replace(self, variables=z)
 
 
 def linear(fit: Fit, z: Design, scale: Any, rows: np.ndarray | slice = slice(None)) -> Regressors:
     """The columns of `z`, which is what `scale` stood for."""
-    return Regressors.of(_space(fit, z, rows), z.names).made_from(z, scale, lambda f: f[:, None])
+    return Regressors.of(_space(fit, z, rows), z.names).made_from(fit, z, scale, np.asarray)
 
 
 def quadratic(fit: Fit, z: Design, scale: Any, interactions: bool = True) -> Regressors:
@@ -94,15 +109,16 @@ def quadratic(fit: Fit, z: Design, scale: Any, interactions: bool = True) -> Reg
     subject = f"{listed(names[:width])}, with {'its square' if width == 1 else extras}"
     space = Projection(columns, overwrite=True)
     regressors = Regressors(space, names, subject, FEWER_TERMS, to_raw=to_raw)
-    return regressors.made_from(z, scale, with_square)
+    return regressors.made_from(fit, z, scale, partial(with_squares, interactions=interactions))
 
 
-def with_square(values: np.ndarray) -> np.ndarray:
-    """Two columns that span, with a constant, `values` and their squares."""
-    centred = values - values.mean()
-    if np.abs(centred).max() <= ROUNDING * np.abs(values).max():
-        return np.empty((len(values), 0))
-    return np.column_stack([centred, centred**2])
+def with_squares(values: np.ndarray, interactions: bool = False) -> np.ndarray:
+    """Columns that span, with a constant, those of `values`, their squares and their products."""
+    centred = values - values.mean(axis=0)
+    centred = centred[:, np.abs(centred).max(axis=0) > ROUNDING * np.abs(values).max(axis=0)]
+    first, second = np.triu_indices(centred.shape[1])
+    chosen = interactions | (first == second)
+    return np.hstack([centred, centred[:, first[chosen]] * centred[:, second[chosen]]])
 
 
 def _space(fit: Fit, z: Design, rows: np.ndarray | slice = slice(None)) -> Projection:

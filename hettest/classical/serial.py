@@ -14,7 +14,7 @@ from hettest._linalg import Projection, ratio
 from hettest._linalg.tolerances import NEGLIGIBLE
 from hettest._parallel import Progress
 from hettest.classical.auxiliary import Auxiliary, AuxiliaryTest, TargetRegression, is_f_form
-from hettest.classical.calibration import Calibration, documented
+from hettest.classical.calibration import Calibration, classical_test
 from hettest.classical.regressors import Regressors
 from hettest.exceptions import InputError, code_of, doubt
 from hettest.fits.adapters import SeriesLike, as_fit
@@ -86,7 +86,7 @@ class Series:
         return lags
 
 
-@documented
+@classical_test
 def arch_lm(
     fit: SeriesLike,
     lags: int = 1,
@@ -153,7 +153,7 @@ def _lagged(values: np.ndarray, rows: np.ndarray, lags: int) -> np.ndarray:
     return np.array([values[rows - k] for k in range(1, lags + 1)]).T
 
 
-@documented
+@classical_test
 def mcleod_li(
     fit: SeriesLike,
     lags: int | None = None,
@@ -230,7 +230,7 @@ def _portmanteau_test(
     )
 
 
-@documented
+@classical_test
 def li_mak(
     fit: SeriesLike,
     lags: int | None = None,
@@ -305,7 +305,7 @@ def _corrected_portmanteau(model: Projection, lags: int, resid: np.ndarray) -> n
     return np.array([_unexplained_lags(model, lags, row).statistic() for row in resid])
 
 
-@documented
+@classical_test
 def sign_bias(
     fit: SeriesLike,
     *,

@@ -8,7 +8,7 @@ from hettest._data.checks import check_flag
 from hettest._parallel import Progress
 from hettest.classical import regressors
 from hettest.classical.auxiliary import Auxiliary, AuxiliaryTest, is_f_form
-from hettest.classical.calibration import Calibration, documented
+from hettest.classical.calibration import Calibration, classical_test
 from hettest.classical.clustered import is_clustered, tested_fit
 from hettest.exceptions import InputError
 from hettest.fits.adapters import FitLike
@@ -18,7 +18,7 @@ from hettest.fits.variables import scale_design
 from hettest.inference.resampling import Resampler, Seed
 
 
-@documented
+@classical_test
 def breusch_pagan(
     fit: FitLike,
     scale: Any = None,
@@ -75,7 +75,7 @@ def breusch_pagan(
     return auxiliary.chi2_test(ess / 2, name, calibration, variant="original", needs="normal")
 
 
-@documented
+@classical_test
 def white(
     fit: FitLike,
     scale: Any = None,
@@ -120,7 +120,7 @@ def white(
     return auxiliary.chi2_test(auxiliary.nobs * auxiliary.rsquared, "White test", calibration)
 
 
-@documented
+@classical_test
 def pagan_hall(
     fit: FitLike,
     scale: Any = None,

@@ -10,9 +10,9 @@ from hettest._linalg.tolerances import TIED
 from hettest._parallel import Progress
 from hettest.classical import regressors
 from hettest.classical.auxiliary import Auxiliary, AuxiliaryTest, is_f_form
-from hettest.classical.calibration import Calibration, documented
+from hettest.classical.calibration import Calibration, classical_test
 from hettest.classical.clustered import tested_fit
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.fits.adapters import FitLike
 from hettest.fits.protocol import Fit
 from hettest.fits.variables import scale_design
@@ -26,7 +26,7 @@ def log_square(resid: np.ndarray) -> np.ndarray:
     return 2 * np.log(np.maximum(size, floor))
 
 
-def nonzero_rows(fit: Fit) -> tuple[np.ndarray | slice, list[str]]:
+def nonzero_rows(fit: Fit) -> tuple[np.ndarray | slice, list[Note]]:
     """The rows whose residuals have a logarithm, and a warning if that is not all of them."""
     zero = fit.zero_rows()
     if not zero.any():
@@ -36,7 +36,7 @@ def nonzero_rows(fit: Fit) -> tuple[np.ndarray | slice, list[str]]:
         "as when a dummy stands for a single row. Zero has no logarithm, so such rows are left out "
         "of the regression of the log squared residuals."
     )
-    return np.flatnonzero(~zero), [doubt(note)]
+    return np.flatnonzero(~zero), [doubt(note, "zero-residual")]
 
 
 def _three_forms(
@@ -57,7 +57,7 @@ def _three_forms(
     return auxiliary.chi2_test(lm, name, calibration, needs="normal", **labels)
 
 
-@documented
+@classical_test
 def glejser(
     fit: FitLike,
     scale: Any = None,
@@ -99,7 +99,7 @@ def glejser(
     return _three_forms(auxiliary, "Glejser test", form, variance, calibration)
 
 
-@documented
+@classical_test
 def harvey(
     fit: FitLike,
     scale: Any = None,
@@ -142,7 +142,7 @@ def harvey(
     return _three_forms(auxiliary, "Harvey test", form, variance, calibration, notes=notes)
 
 
-@documented
+@classical_test
 def park(
     fit: FitLike,
     scale: Any = None,
@@ -186,7 +186,7 @@ def park(
     rows, notes = nonzero_rows(fit)
     names = [f"log({name})" for name in z.names]
     logs = regressors.Regressors.of(Projection(np.log(z.values[rows])), names)
-    logs = logs.made_from(z, scale, lambda fitted: log_square(fitted)[:, None])
+    logs = logs.made_from(fit, z, scale, lambda values: log_square(values.T).T)
     auxiliary = Auxiliary.of(fit, log_square, "log squared", logs, rows)
     labels: dict[str, Any] = {"needs": "symmetric", "notes": notes}
     if is_f_form(form):

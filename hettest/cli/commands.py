@@ -108,7 +108,7 @@ def fit(arguments: Namespace) -> str:
     except InputError as error:
         if keywords(arguments, "test"):
             raise
-        note = doubt(f"The heteroskedasticity test was not run. {error}")
+        note = doubt(f"The heteroskedasticity test was not run. {error}", "not-run")
         results, test = replace(results, notes=(*results.notes, note)), False
     summary = reports.extended(results.summary(arguments.alpha, test=test), parts)
     if arguments.plot or arguments.html:

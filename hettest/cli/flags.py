@@ -7,6 +7,8 @@ from argparse import BooleanOptionalAction
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from hettest.output.escape import flag_words
+
 # A "report" flag asks for a further section of the output, and a "detail" flag adjusts one.
 Stage = Literal["read", "model", "fit", "test", "run", "report", "detail"]
 # What a value says about the file: it names columns of labels, or of numbers or dates, or it may
@@ -40,10 +42,7 @@ class Flag:
         """The arguments that give this flag this value."""
         if isinstance(value, bool):
             return [self.option if value else f"--no-{self.option[2:]}"]
-        words = [str(each) for each in (value if isinstance(value, list) else [value])]
-        if any(word.startswith("-") for word in words):
-            return [f"{self.option}={word}" for word in words]
-        return [self.option, *words]
+        return flag_words(self.option, map(str, value if isinstance(value, list) else [value]))
 
 
 def number_or_word(text: str) -> int | float | str:

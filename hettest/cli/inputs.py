@@ -15,7 +15,7 @@ from hettest._data import syntax
 from hettest._data.checks import check_probability
 from hettest.cli.arguments import keywords
 from hettest.cli.flags import READING, Flag
-from hettest.exceptions import InputError, collected_doubts, doubt
+from hettest.exceptions import InputError, collected_doubts, warn
 from hettest.inference.resampling import Resampler
 
 # These say where the table is in one file, so they do not carry over to another.
@@ -50,7 +50,7 @@ def _read(name: str, arguments: Namespace, options: dict[str, Any]) -> pd.DataFr
     if arguments.json:  # However the file was saved, the result reads the same.
         doubts += frame.attrs.pop("notes")
     for sentence in dict.fromkeys(doubts):
-        doubt(sentence)
+        warn(sentence)
     return frame
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hettest.cli.arguments import keywords
 from hettest.cli.inputs import call, read_new_rows
-from hettest.exceptions import InputError
+from hettest.exceptions import InputError, Note
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.output.summary import Section, Summary, Table
 
@@ -42,7 +42,7 @@ class Part:
 
     sections: tuple[Section, ...]
     record: Any
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     plot: Callable[[], Any] | None = None
 
 

@@ -8,7 +8,7 @@ from typing import IO, Any
 import pandas as pd
 
 from hettest._data.checks import check_choice, check_count, check_flag, suggestion
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, warn
 from hettest.files.body import find_table
 from hettest.files.columns import to_frame
 from hettest.files.delimited import SPACES, read_delimited
@@ -152,7 +152,7 @@ def read_table(
     if check_flag("row_numbers", row_numbers):
         frame.index = pd.Index(table.rows)
     frame.attrs["notes"] = tuple(
-        doubt(note, note.code) if warn else note for note, warn in request.remarks.items()
+        warn(note) if is_doubt else note for note, is_doubt in request.remarks.items()
     )
     return frame
 

@@ -51,7 +51,7 @@ class Expressions(Storable):
 
     def weights_at(
         self, frame: pd.DataFrame, fitted: np.ndarray | None = None
-    ) -> tuple[np.ndarray, list[str]]:
+    ) -> tuple[np.ndarray, list[Note]]:
         """The weights of the rows of `frame`, unchecked, and a warning if any had to be mended.
 
         A fitted probability outside (0, 1) that gives no positive weight becomes 0.01 or 0.99.
@@ -257,7 +257,8 @@ class _Text:
         if own.dtype.kind == "f" and np.ptp(np.asarray(own)[rows] - fitted) > TIED * np.ptp(fitted):
             doubt(
                 "Here fitted means this model's fitted values, and not your variable of that name, "
-                "which differs. To use yours, give it another name."
+                "which differs. To use yours, give it another name.",
+                "own-fitted",
             )
 
 

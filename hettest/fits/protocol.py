@@ -43,7 +43,7 @@ class Fit(ABC):
     """
 
     data: ModelData
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     reported: Reported | None = None
 
     abilities: ClassVar[frozenset[Ability]]

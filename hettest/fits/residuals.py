@@ -7,7 +7,7 @@ import numpy as np
 
 from hettest._data.build import from_arrays
 from hettest._data.frames import numeric_table
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.fits.protocol import Ability, Fit
 
 _FEWEST_VALUES = 4
@@ -58,7 +58,7 @@ class ResidualSeries(Fit):
         return self.nobs
 
 
-def _start_up_doubts(resid: np.ndarray) -> list[str]:
+def _start_up_doubts(resid: np.ndarray) -> list[Note]:
     """Warn of a first value that dwarfs the rest, as the level of a differenced series does."""
     first, rest = np.abs(resid[:2]).max(), np.abs(resid[2:])
     if len(rest) < 20 or first <= 5 * np.quantile(rest, 0.99) or first**2 < rest @ rest / 4:

@@ -13,6 +13,7 @@ import pandas as pd
 from hettest._data import syntax
 from hettest._data.build import check_one_sided, design_from_formula
 from hettest._data.design import Design
+from hettest._data.formula import caller_namespace
 from hettest._data.frames import (
     as_floats,
     as_frame,
@@ -24,8 +25,9 @@ from hettest._data.frames import (
 from hettest._data.grouping import Grouping
 from hettest._data.time import Time
 from hettest._linalg.tolerances import NEGLIGIBLE
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.fits.absorbed import AbsorbedFit
+from hettest.fits.expressions import names_fitted
 from hettest.fits.iv import IVFit
 from hettest.fits.least_squares import Refit
 from hettest.fits.protocol import F, Fit
@@ -56,7 +58,9 @@ def _scale_design(fit: F, scale: Any) -> tuple[F, Design]:
             text = (
                 f'scale="{scale}" means the fitted values. For your own column of that name, write'
             )
-            fit = replace(fit, notes=(*fit.notes, f'{text} "~ {syntax.as_term(scale)}".'))
+            fit = replace(
+                fit, notes=(*fit.notes, Note(f'{text} "~ {syntax.as_term(scale)}".', "own-fitted"))
+            )
         return fit, Design.from_matrix(fitted_values(fit, scale)[:, None].copy(), [scale])
     if isinstance(scale, list | tuple) and scale and all(isinstance(s, str) for s in scale):
         scale = " + ".join(map(syntax.as_term, scale))
@@ -140,6 +144,13 @@ def _with_endogenous_doubts(fit: F, names: Iterable[str]) -> F:
     return replace(fit, notes=(*fit.notes, doubt(text, "endogenous")))
 
 
+def names_fitted_values(fit: Fit, scale: Any) -> bool:
+    """Whether `scale` is a formula in ``fitted``, and the user has no variable of that name."""
+    if not names_fitted(scale, None) or _is_column(fit, "fitted"):
+        return False
+    return not isinstance(caller_namespace().get("fitted"), np.ndarray | pd.Series | list)
+
+
 def _is_column(fit: Fit, name: str) -> bool:
     return name in fit.data.x.names or name in getattr(fit.data.source, "columns", ())
 
@@ -150,6 +161,10 @@ def _from_formula(fit: Fit, formula: str) -> tuple[Design, np.ndarray]:
     if formula in frame.columns:
         formula = syntax.as_term(formula)
     names = syntax.names_in(syntax.factor_codes(syntax.parse(formula, frame.columns)))
+    if names_fitted_values(fit, formula):
+        values = np.full(len(frame), np.nan)
+        values[rows] = fitted_values(fit, "fitted")
+        frame = frame.assign(fitted=values)
     # Lags, and the caller's own vectors, belong to the whole frame.
     if not names.has_lags and set(names.variables) - {"np"} <= set(frame.columns):
         used = frame.loc[:, frame.columns.isin(list(names.variables))]

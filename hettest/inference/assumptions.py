@@ -11,7 +11,7 @@ import numpy as np
 from hettest._data.model_data import ModelData
 from hettest._linalg import Projection
 from hettest._thresholds import PLAIN_Z, TINY_GROUP
-from hettest.exceptions import doubt
+from hettest.exceptions import Note, doubt
 from hettest.fits.least_squares import LeastSquaresFit
 from hettest.fits.panel import is_short
 from hettest.inference.dependence import Independent
@@ -27,7 +27,7 @@ _MOST_SQUARES = 20
 _NOTHING_NEW = 1e-6
 
 
-def dependence_doubts(data: ModelData, *, allow_time: bool = False) -> list[str]:
+def dependence_doubts(data: ModelData, *, allow_time: bool = False) -> list[Note]:
     """Warn that a test for independent, unweighted rows was given others."""
     if data.clusters:
         cause = f"the fit declares clusters of {data.clusters[0].name}"
@@ -64,7 +64,7 @@ def plain_correlation(resid: np.ndarray) -> float:
     return correlation if is_plain else 0.0
 
 
-def serial_doubts(resid: np.ndarray) -> list[str]:
+def serial_doubts(resid: np.ndarray) -> list[Note]:
     """Warn of residuals that are plainly correlated in the order given."""
     if not (correlation := plain_correlation(resid)):
         return []
@@ -76,7 +76,7 @@ def serial_doubts(resid: np.ndarray) -> list[str]:
     return [doubt(text, "serial-correlation", correlation=correlation)]
 
 
-def curvature_doubts(fit: LeastSquaresFit) -> list[str]:
+def curvature_doubts(fit: LeastSquaresFit) -> list[Note]:
     """Warn of a mean that plainly needs the squares of its regressors, or of its fitted values."""
     x = fit.data.x.slopes
     numeric = [j for j in range(x.width) if not x.categorical[j]][:_MOST_SQUARES]
@@ -96,7 +96,7 @@ def curvature_doubts(fit: LeastSquaresFit) -> list[str]:
     return [doubt(text, "curved-mean")]
 
 
-def model_doubts(data: ModelData) -> list[str]:
+def model_doubts(data: ModelData) -> list[Note]:
     """Every warning that a model's own test of a linear mean and independent rows may need."""
     fit = LeastSquaresFit(data=replace(data, x=data.x.with_intercept()))
     return dependence_doubts(data) or curvature_doubts(fit) or serial_doubts(fit.resid)

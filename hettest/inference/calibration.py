@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hettest.exceptions import doubt
+from hettest.exceptions import Note, doubt
 from hettest.inference.distributions import Distribution
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Scheme
@@ -67,7 +67,7 @@ def choose_method(
     return method, obstacle
 
 
-def limit_doubts(method: str, obstacle: str | None, resampling: str = "permutation") -> list[str]:
+def limit_doubts(method: str, obstacle: str | None, resampling: str = "permutation") -> list[Note]:
     """Warn if `choose_method` ended at a limit that is unsafe."""
     if method == resampling or obstacle is None:
         return []

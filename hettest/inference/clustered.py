@@ -317,7 +317,7 @@ class Statistics:
         name: str,
         combine: Callable[..., np.ndarray] = np.max,
         tail: Tail = "upper",
-        notes: Iterable[str] = (),
+        notes: Iterable[Note] = (),
         **labels: Any,
     ) -> HypothesisTest:
         """The test on the largest statistic, or on another way to `combine` them."""
@@ -402,7 +402,8 @@ def marked_doubts(columns: np.ndarray, names: Sequence[str], dependence: Indepen
     if count == 1:
         raise InputError(
             f"{name!r} marks only one cluster of {dependence.groups.name}, so its variance cannot "
-            "be told from that cluster's luck. Name other variables in scale=."
+            "be told from that cluster's luck. Name other variables in scale=. To compare the "
+            "variances of a panel's units, use groupwise."
         )
     if count >= _FEW_MARKED:
         return []

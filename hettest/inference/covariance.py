@@ -32,7 +32,7 @@ class Covariance:
 
     middle: np.ndarray
     df: float
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     to_coef: np.ndarray | None = None
     cov_type: str = ""
     adjustment: Adjustment | None = None
@@ -60,7 +60,7 @@ class Covariance:
         """`by_combination`, for each coefficient."""
         return self.by_combination(np.eye(len(self.matrix)))
 
-    def with_notes(self, notes: Sequence[str]) -> "Covariance":
+    def with_notes(self, notes: Sequence[Note]) -> "Covariance":
         """The same with other notes. Unlike ``replace``, it keeps `by_coefficient`."""
         other = replace(self, notes=tuple(notes))
         vars(other).update({name: v for name, v in vars(self).items() if name != "notes"})
@@ -98,9 +98,10 @@ def _classical(influence: Influence, dependence: Dependence) -> Covariance:
         variance = squares / influence.df_resid
         return Covariance(variance * (loadings.T @ loadings), influence.df_resid)
     variance = squares / (survey @ (1 - influence.leverage))
-    note = (
+    note = Note(
         "These standard errors take the survey weights for what they are, and the errors for "
-        "homoskedastic. They are not those of weighted least squares."
+        "homoskedastic. They are not those of weighted least squares.",
+        "survey-weights",
     )
     return Covariance(variance * (loadings.T * survey @ loadings), influence.df_resid, (note,))
 
@@ -211,12 +212,19 @@ def _adjusted(k: float, influence: Influence, dependence: Dependence) -> Covaria
     adjustment = Adjustment(HatBlocks(influence, groups), k)
     if groups is not None and not adjustment.blocks.is_exact:
         notes.append(
-            "The absorbed effects that cross clusters are many, so their leverage is approximated."
+            Note(
+                "The absorbed effects that cross clusters are many, so their leverage is "
+                "approximated.",
+                "approximated",
+            )
         )
     elif not adjustment.is_exact(influence.loadings.shape[1]):
         notes.append(
-            "At this size the degrees of freedom leave out the small covariances between the "
-            "residuals of most rows."
+            Note(
+                "At this size the degrees of freedom leave out the small covariances between the "
+                "residuals of most rows.",
+                "approximated",
+            )
         )
     df = influence.df_resid if groups is None else groups.count - 1
     return Covariance(adjustment.middle(), df, tuple(notes), adjustment=adjustment)
@@ -279,7 +287,7 @@ def _serial(cov_type: str, dependence: Dependence) -> Serial:
     return dependence
 
 
-def _cluster_note(clustered: Clustered, few: int) -> str:
+def _cluster_note(clustered: Clustered, few: int) -> Note:
     if (count := clustered.count) < few:
         text = f"With only {count} clusters, the standard errors may be too small."
         return doubt(text, "few-clusters")

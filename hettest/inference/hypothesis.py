@@ -9,10 +9,10 @@ import pandas as pd
 
 from hettest._data.checks import check_probability
 from hettest._storable import Storable
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.inference.distributions import LEVELS, Distribution
 from hettest.inference.resampling import Replicates
-from hettest.output.summary import Facts, Section, Summary, Table, format_pvalue
+from hettest.output.summary import Facts, Section, Summary, Table, stated_pvalue
 from hettest.output.to_json import jsonable
 
 Tail = Literal["upper", "lower", "both"]
@@ -58,7 +58,7 @@ class HypothesisTest(Storable):
     df: DegreesOfFreedom = None
     tail: Tail = "upper"
     assumptions: str = ""
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     details: tuple[Section, ...] = field(default=(), compare=False)
 
     @classmethod
@@ -76,7 +76,7 @@ class HypothesisTest(Storable):
         *,
         method: str = "permutation",
         law: str | None = None,
-        notes: Iterable[str] = (),
+        notes: Iterable[Note] = (),
         **labels: Any,
     ) -> "HypothesisTest":
         """Refer a statistic to its replicates under the null. `labels` are the other fields."""
@@ -86,7 +86,10 @@ class HypothesisTest(Storable):
                 "too few or too heavily tied for this test."
             )
         if draws.size < (39 if labels.get("tail") == "both" else 19):
-            few = doubt(f"{draws.size} resamples can never reject at 5%: raise n_resamples.")
+            few = doubt(
+                f"{draws.size} resamples can never reject at 5%: raise n_resamples.",
+                "few-resamples",
+            )
             notes = (*notes, few)
         unit = "permutations" if method == "permutation" else f"{method} draws"
         replicates = Replicates(draws, law or f"{draws.size:,} {unit}")
@@ -100,7 +103,7 @@ class HypothesisTest(Storable):
         *,
         name: str,
         tail: Tail = "upper",
-        notes: Iterable[str] = (),
+        notes: Iterable[Note] = (),
         details: Iterable[Section] = (),
         **labels: Any,
     ) -> "HypothesisTest":
@@ -180,7 +183,7 @@ class HypothesisTest(Storable):
     def __repr__(self) -> str:
         return (
             f"<{self.name}: statistic={self.statistic:.4g}, "
-            f"pvalue={format_pvalue(self.pvalue)} ({self.law})>"
+            f"{stated_pvalue(self.pvalue, 'pvalue', '')} ({self.law})>"
         )
 
     def _repr_html_(self) -> str:

@@ -33,7 +33,7 @@ def quantile_influence(x: np.ndarray, density: np.ndarray) -> np.ndarray | None:
     return x @ inverse_gram(x, density)
 
 
-def leverage_doubts(loadings: np.ndarray, names: Sequence[str], rows: pd.Index) -> list[str]:
+def leverage_doubts(loadings: np.ndarray, names: Sequence[str], rows: pd.Index) -> list[Note]:
     """Warn of coefficients that rest on one row. `loadings` are their columns of W X (X'WX)^-1.
 
     A row's share of a column's sum of squares is its partial leverage. `rows` label them.
@@ -55,13 +55,13 @@ def leverage_doubts(loadings: np.ndarray, names: Sequence[str], rows: pd.Index) 
     return [Note(f"High leverage: {text}", "high-leverage")]
 
 
-def single_cluster_doubts(data: ModelData, leverage: np.ndarray) -> list[str]:
+def single_cluster_doubts(data: ModelData, leverage: np.ndarray) -> list[Note]:
     """Warn of coefficients that rest on one cluster, whose signs the fit makes add up to zero.
 
     That depends on the design alone, so least squares can tell. It takes a cluster whose rows'
     `leverage` adds up to one or more.
     """
-    notes: list[str] = []
+    notes: list[Note] = []
     for way in data.clusters:
         if way.sums(leverage).max() > 0.99:
             fit = LeastSquaresFit(data=replace(data, clusters=(way,)))
@@ -126,7 +126,7 @@ class Bootstrap:
         n, p = self.x.shape
         return min((way.count - 1 for way in self.clusters), default=n - p)
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """What to say of the clusters."""
         if not self.clusters:
             return []

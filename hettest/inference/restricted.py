@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hettest._linalg import independent_columns
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.fits.influence import Influence
 from hettest.inference.dependence import Clustered, Dependence, Serial
 from hettest.inference.distributions import ChiSquare
@@ -109,7 +109,7 @@ def independent_units(dependence: Dependence) -> str:
     return "independent rows"
 
 
-def one_way_doubts(dependence: Dependence) -> list[str]:
+def one_way_doubts(dependence: Dependence) -> list[Note]:
     """Warn that a test uses only the coarser of two ways of clusters, unless it holds the other."""
     if not isinstance(dependence, Clustered):
         return []

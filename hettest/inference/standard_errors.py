@@ -23,6 +23,7 @@ from hettest.inference.wald import coefficient_table
 ROW_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "HC4", "HC4m", "HC5")
 SERIAL_TYPES = ("HAC", "EWC")
 COV_TYPES = ("auto", *ROW_TYPES, "CR1", "CR2", "jackknife", *SERIAL_TYPES, "cluster")
+_ROBUST_ELSEWHERE = ("robust", "hetero", "heteroskedastic", "white", "hc")
 
 # Under CR1 or the bootstrap, a coefficient is in doubt if it rests on less than half of the
 # clusters would if they had equal weight. That number is kept between these two.
@@ -61,6 +62,11 @@ def resolve_cov_type(data: ModelData, cov_type: str) -> str:
 
     ``"auto"`` is the jackknife, but EWC for one time series and CR1 for two-way clusters.
     """
+    if isinstance(cov_type, str) and cov_type.lower() in _ROBUST_ELSEWHERE:
+        raise InputError(
+            f"cov_type={cov_type!r} names no one kind of robust errors. Use 'auto', which suits "
+            "how the rows were drawn, or 'HC1' for Stata's vce(robust)."
+        )
     if check_choice("cov_type", cov_type, COV_TYPES) != "auto":
         return "CR1" if cov_type == "cluster" else cov_type
     if len(data.clusters) > 1:
@@ -89,8 +95,11 @@ def fit_covariance(fit: Any, cov_type: str = "auto", lags: int | None = None) ->
     effects = influence.effects
     if effects is not None and not effects.is_exact and len(effects.codes) > 2:
         notes.append(
-            "With so many levels in three or more categories, some redundant effects may be "
-            "counted, which makes the standard errors a little too large."
+            Note(
+                "With so many levels in three or more categories, some redundant effects may be "
+                "counted, which makes the standard errors a little too large.",
+                "approximated",
+            )
         )
     return found.with_notes(notes)
 
@@ -119,7 +128,7 @@ def describe(data: ModelData, cov_type: str, lags: int | None = None) -> str:
     return f"{cov_type} (robust to heteroskedasticity)"
 
 
-def _ignored(data: ModelData, cov_type: str, used: Dependence) -> list[str]:
+def _ignored(data: ModelData, cov_type: str, used: Dependence) -> list[Note]:
     """Warn if the data declare a dependence that the covariance does not allow for."""
     declared = error_dependence(data)
     if isinstance(declared, Clustered) and not isinstance(used, Clustered):
@@ -134,7 +143,7 @@ def _ignored(data: ModelData, cov_type: str, used: Dependence) -> list[str]:
 
 def concentration_doubts(
     influence: Influence, groups: Grouping, matrix: np.ndarray, names: Sequence[str], method: str
-) -> list[str]:
+) -> list[Note]:
     """Warn of rows of R b that rest on few clusters: 1 / the sum of their squared shares of a'a."""
     largest_share = groups.sums(leverage(influence.loadings)).max()
     fewest = np.clip(groups.count / 2, *_FEW_EFFECTIVE)
@@ -149,7 +158,7 @@ def concentration_doubts(
     return [doubt(text, "few-clusters")] if few.any() else []
 
 
-def exact_fit_doubts(influence: Influence, cov_type: str, names: Sequence[str]) -> list[str]:
+def exact_fit_doubts(influence: Influence, cov_type: str, names: Sequence[str]) -> list[Note]:
     """Warn of least-squares rows of leverage one, whose variance a robust type cannot see.
 
     A row alone in its absorbed group moves no coefficient, and does not count.
@@ -169,7 +178,7 @@ def exact_fit_doubts(influence: Influence, cov_type: str, names: Sequence[str]) 
     return [doubt(text, "leverage-one")]
 
 
-def _unseen_doubts(found: Covariance, names: Sequence[str]) -> list[str]:
+def _unseen_doubts(found: Covariance, names: Sequence[str]) -> list[Note]:
     """Warn of coefficients that depend on what a single cluster fits exactly."""
     assert found.adjustment is not None
     assert found.to_coef is not None
@@ -186,7 +195,7 @@ def _unseen_doubts(found: Covariance, names: Sequence[str]) -> list[str]:
     return [doubt(text, "leverage-one")] if unseen.any() else []
 
 
-def _few_df_notes(found: Covariance, names: Sequence[str], dependence: Dependence) -> list[str]:
+def _few_df_notes(found: Covariance, names: Sequence[str], dependence: Dependence) -> list[Note]:
     """Say why an interval is much wider than two standard errors."""
     few = found.by_coefficient[0] < min(_FEW_DF, found.df / 2)
     units = "clusters" if isinstance(dependence, Clustered) else "rows"
@@ -197,7 +206,7 @@ def _few_df_notes(found: Covariance, names: Sequence[str], dependence: Dependenc
     return [Note(text, "few-df")] if few.any() else []
 
 
-def _unclustered_doubts(influence: Influence, data: ModelData) -> list[str]:
+def _unclustered_doubts(influence: Influence, data: ModelData) -> list[Note]:
     """Say that absorbing a panel's units does not cluster by them, and warn if that matters.
 
     For independent rows, the square of a unit's sum of influences has the mean of their sum of

@@ -67,7 +67,7 @@ class Ties:
         step = gaps[gaps < 1.5 * gaps.min()].mean()
         return float(step) if np.abs(gaps / step - np.rint(gaps / step)).max() < _OFF_GRID else 0.0
 
-    def jitter_note(self) -> str:
+    def jitter_note(self) -> Note:
         """What a test says when it has used `jitter`."""
         note = f"The response comes in steps of {self.step:g}: the test jitters it within them."
         if len(self.y) * (self.step / self.scale) ** 4 < _LEFT_OVER:
@@ -78,7 +78,7 @@ class Ties:
             "ties",
         )
 
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Note]:
         """Warn of the ties that jittering cannot undo."""
         n, counts = len(self.y), self.counts
         pairs = counts @ (counts - 1.0) / (n * (n - 1.0))

@@ -16,7 +16,7 @@ from hettest._data.model_data import ModelData
 from hettest._linalg import leverage
 from hettest._linalg.tolerances import NEGLIGIBLE, TIED
 from hettest._thresholds import FEWEST_CLUSTERS
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.fits.influence import Influence
 from hettest.inference.covariance import cr1_factor
 from hettest.inference.dependence import Clustered, Serial
@@ -230,7 +230,7 @@ class WildBootstrap:
         scheme = Multipliers(units)
         return self._resampler.replicate(scheme, statistic, cells=4 * cells, label="Wild bootstrap")
 
-    def _doubts(self, matrix: np.ndarray, names: list[str]) -> list[str]:
+    def _doubts(self, matrix: np.ndarray, names: list[str]) -> list[Note]:
         groups = self._blocks.groups
         if groups is None:
             return exact_fit_doubts(self._influence, "HC3", self._names)

@@ -11,8 +11,9 @@ from hettest._data import build, model_data
 from hettest._data.build import Missing
 from hettest._data.checks import check_choice, check_flag, check_probability
 from hettest._data.model_data import ModelData
+from hettest._linalg.rank import keeps_single_precision
 from hettest._storable import Storable
-from hettest.exceptions import InputError
+from hettest.exceptions import InputError, Note
 from hettest.inference.critical import REFERENCES, critical_values, reference_sections
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.models.plugin import MaketablesPlugin
@@ -84,7 +85,11 @@ class Model(Storable):
 
     @classmethod
     def _restore(cls, state: dict[str, Any]) -> Any:
-        return cls._from_data(**state)
+        token = keeps_single_precision.set(True)
+        try:
+            return cls._from_data(**state)
+        finally:
+            keeps_single_precision.reset(token)
 
     @property
     def endog(self) -> np.ndarray:
@@ -124,7 +129,7 @@ class Results(MaketablesPlugin, Storable):
     """
 
     model: Model
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     _title: ClassVar[str]
     _reference_law: ClassVar[str] = "chi2"
@@ -201,7 +206,7 @@ class Results(MaketablesPlugin, Storable):
         if isinstance(outcome, HypothesisTest):
             record["test"] = outcome.to_dict()
         elif outcome:
-            notes += (outcome,)
+            notes += (Note(outcome, "not-run"),)
         return jsonable(record | {"notes": notes})
 
     def plot(self, kind: str | None = None, ax: Any = None) -> "Figure":

@@ -12,7 +12,7 @@ from hettest._data.model_data import ModelData, checked_regression
 from hettest._data.order import SortedSample
 from hettest._solvers.quantile import QuantileSolver
 from hettest._thresholds import FEW_CLUSTERS_UNADJUSTED
-from hettest.exceptions import doubt
+from hettest.exceptions import Note, doubt
 from hettest.inference.covariance import with_groups
 from hettest.models.base import Model
 
@@ -80,7 +80,7 @@ class QuantileModel(Model):
 
     def _settle_covariance(
         self, cov_type: str, choices: Sequence[str], groups: Any
-    ) -> tuple[ModelData, str, list[str]]:
+    ) -> tuple[ModelData, str, list[Note]]:
         """The data with `groups` declared, what "auto" stands for, and doubts about the choice.
 
         The first of `choices` is the default for independent rows.
@@ -105,7 +105,7 @@ def effective_clusters(data: ModelData) -> list[int]:
     return [round(each.sum() ** 2 / (each @ each)) for each in sizes]
 
 
-def _unequal_cluster_doubts(data: ModelData) -> list[str]:
+def _unequal_cluster_doubts(data: ModelData) -> list[Note]:
     """Warn of clusters that are many enough by their count, but not by their sizes."""
     for way, effective in zip(data.clusters, effective_clusters(data), strict=True):
         if effective < FEW_CLUSTERS_UNADJUSTED <= way.count:

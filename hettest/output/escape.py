@@ -1,6 +1,7 @@
 """Users' text stays text, wherever it is written. HTML has ``html.escape``."""
 
 import re
+from collections.abc import Iterable
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -36,3 +37,11 @@ def plot_label(text: object) -> str:
     """Text that matplotlib neither reads as mathematics nor hides from a legend."""
     line = one_line(text).replace("$", r"\$")
     return " " + line if line.startswith("_") else line
+
+
+def flag_words(option: str, values: Iterable[str]) -> list[str]:
+    """A flag and its values for the command line, where one that starts with - is no flag."""
+    words = list(values)
+    if any(word.startswith("-") for word in words):
+        return [f"{option}={word}" for word in words]
+    return [option, *words]

@@ -17,31 +17,44 @@ import pandas as pd
 from hettest import __version__
 from hettest._limits import limits
 from hettest._storable import Storable
-from hettest.exceptions import InputError
+from hettest.exceptions import InputError, Note
 from hettest.output.atomic import PathLike, atomic_write
+from hettest.output.to_json import jsonable
 from hettest.output.versions import needed_version
 from hettest.output.zones import find_zone, zone_name
 
 FORMAT = "hettest-results"
-VERSION = 2
+VERSION = 3
 _MANIFEST = "manifest.json"
+
+
+@dataclasses.dataclass
+class _Aside:
+    """What is kept beside the content. An older release passes over `zones` and `notes`.
+
+    Those are the zones of single times, in their order, and each note's code and fields.
+    """
+
+    arrays: list[np.ndarray] = dataclasses.field(default_factory=list)
+    zones: list[str] = dataclasses.field(default_factory=list)
+    notes: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 def write(path: PathLike, value: Storable) -> None:
     """Save `value` atomically."""
-    arrays: list[np.ndarray] = []
-    zones: list[str] = []
-    content = _encode(value, arrays, zones)
+    aside = _Aside()
+    content = _encode(value, aside)
     manifest = {
         "format": FORMAT,
         "version": needed_version(content),
         "hettest": __version__,
         "content": content,
-        "zones": zones,  # Of single times, in their order. Older releases keep only the offsets.
+        "zones": aside.zones,
+        "notes": aside.notes,
     }
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest, allow_nan=False))
-        for number, array in enumerate(arrays):
+        for number, array in enumerate(aside.arrays):
             with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
 
@@ -62,8 +75,8 @@ def read(path: PathLike, admit: Callable[[Storable], Storable]) -> Any:
                     f"{path} has format version {manifest['version']}, from a newer hettest. "
                     f"This one reads up to version {VERSION}: upgrade hettest."
                 )
-            zones = iter(manifest.get("zones", ()))
-            return _Decoder(archive, admit, zones).decode(manifest["content"])
+            zones, notes = iter(manifest.get("zones", ())), manifest.get("notes", {})
+            return _Decoder(archive, admit, zones, notes).decode(manifest["content"])
     except InputError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
@@ -87,12 +100,14 @@ _DAMAGE = (
 )
 
 
-def _encode(value: Any, arrays: list[np.ndarray], zones: list[str]) -> Any:
+def _encode(value: Any, aside: _Aside) -> Any:
     def tagged(kind: str, *parts: Any) -> dict[str, Any]:
-        return {kind: [_encode(part, arrays, zones) for part in parts]}
+        return {kind: [_encode(part, aside) for part in parts]}
 
     if isinstance(value, np.generic) and value.dtype.kind in "biufU":
         value = value.item()
+    if isinstance(value, Note):
+        aside.notes[value] = [value.code, jsonable(value.fields)]
     if value is None or isinstance(value, bool | int | str):
         return value
     if isinstance(value, float):
@@ -105,10 +120,10 @@ def _encode(value: Any, arrays: list[np.ndarray], zones: list[str]) -> Any:
     if isinstance(value, list | tuple):
         return tagged("list" if isinstance(value, list) else "tuple", *value)
     if isinstance(value, np.ndarray) and value.dtype.kind != "O":
-        arrays.append(value)
-        return {"array": [len(arrays) - 1]}
+        aside.arrays.append(value)
+        return {"array": [len(aside.arrays) - 1]}
     if isinstance(value, datetime.datetime) and value.tzinfo is not None:
-        zones.append(zone_name(value.tzinfo))
+        aside.zones.append(zone_name(value.tzinfo))
     return tagged(*_pandas_parts(value))
 
 
@@ -186,9 +201,12 @@ class _Decoder:
     archive: zipfile.ZipFile
     admit: Callable[[Storable], Storable]
     zones: Iterator[str]
+    notes: dict[str, Any]
     used: set[int] = dataclasses.field(default_factory=set)
 
     def decode(self, node: Any) -> Any:
+        if isinstance(node, str) and node in self.notes:
+            return Note(node, self.notes[node][0], **self.notes[node][1])
         if not isinstance(node, dict):
             return node
         ((kind, encoded),) = node.items()

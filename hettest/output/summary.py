@@ -44,6 +44,12 @@ def format_pvalue(value: float) -> str:
     return f"{value:.1e}" if value > 1e-300 else "<1e-300"
 
 
+def stated_pvalue(value: float, name: str = "p", space: str = " ") -> str:
+    """Such as "p = 0.0312", or "p < 1e-300" for a bound."""
+    text = format_pvalue(value)
+    return space.join([name, "<", text[1:]] if text.startswith("<") else [name, "=", text])
+
+
 def column_format(values: Iterable[float], digits: int = 4, decimals: int = 4) -> str:
     """One format for all the values, in which the smallest keeps `digits` digits, or one fewer.
 

@@ -37,16 +37,19 @@ _VERSION_ONE = {
     "Recipe": ("columns formula omitted response values"),
     "VarianceCurve": ("debiased level leverage nodes roughness slope variance widths"),
 }
+# The fields that version 3 added.
+_NEW_IN_THREE = {"ModelData": "n_singletons", "Recipe": "lags", "JointCovariance": "rising falling"}
 
 
 def needed_version(node: Any) -> int:
-    """1 if the encoded `node` has only classes and fields of version 1, and otherwise 2."""
+    """The oldest version that has all the classes and fields of the encoded `node`."""
     if not isinstance(node, dict):
         return 1
     ((kind, parts),) = node.items()
+    own = 1
     if kind == "object":
-        name, state = parts
-        known = _VERSION_ONE.get(name)
-        if known is None or not set(state["dict"][::2]) <= set(known.split()):
-            return 2
-    return max(map(needed_version, parts), default=1)
+        name, fields = parts[0], set(parts[1]["dict"][::2])
+        if fields & set(_NEW_IN_THREE.get(name, "").split()):
+            return 3
+        own = 1 if name in _VERSION_ONE and fields <= set(_VERSION_ONE[name].split()) else 2
+    return max([own, *map(needed_version, parts)])

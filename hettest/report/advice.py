@@ -12,6 +12,7 @@ from hettest._linalg import independent_columns
 from hettest.exceptions import code_of
 from hettest.inference.curved_mean import MeanSearch
 from hettest.inference.dependence import Clustered, Independent, dependence_of
+from hettest.output.escape import flag_words
 from hettest.report.other_causes import OtherCauses
 from hettest.report.pattern import BENT, Pattern
 from hettest.report.user_code import Caller, Step, quoted
@@ -154,7 +155,9 @@ class Advice:
         flags = [*self.caller.flags, *(["--cov-type", fit] if fit else [])]
         for role, text in options.items():
             is_order = text.startswith("range(")
-            flags += ["--time-series"] if is_order else [f"--{role}", literal_eval(text)]
+            flags += (
+                ["--time-series"] if is_order else flag_words(f"--{role}", [literal_eval(text)])
+            )
         code = f"ht.{model}.from_formula({arguments}).fit({how}).summary()"
         return Step(sentence, code, f"fit {model.lower()}", (self._formula, *flags))
 

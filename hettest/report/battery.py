@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 
 from hettest._data.model_data import ModelData
-from hettest._parallel import progress_bar
+from hettest._parallel import as_one_task, progress_bar
 from hettest._thresholds import VERY_MANY_CLUSTERS
 from hettest.classical.catalogue import CATALOGUE, Entry
-from hettest.exceptions import InputError, code_of, collected_doubts
+from hettest.exceptions import InputError, Note, collected_doubts
 from hettest.fits.protocol import Fit
 from hettest.fits.variables import fitted_column, is_fitted
 from hettest.inference.clustered import bootstrap_work
 from hettest.inference.dependence import Clustered
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler
-from hettest.output.summary import format_pvalue
+from hettest.output.summary import stated_pvalue
 from hettest.verdict.directions import Term
 from hettest.verdict.setting import Setting
 
@@ -54,10 +54,10 @@ class Battery:
         with progress_bar("The other tests", len(tests), self.draws.progress) as advance:
             for label, test in tests.items():
                 try:
-                    with collected_doubts() as doubts:
+                    with collected_doubts() as doubts, as_one_task():
                         result = test()
                     own = [note for note in result.notes if note not in self.fit.notes]
-                    notes = tuple(_REWORDED.get(code_of(note), note) for note in own)
+                    notes = tuple(note.reworded(_REWORDED.get(note.code, note)) for note in own)
                     outcomes[label] = replace(result, notes=notes)
                     if set(doubts) & set(own):
                         doubted.append(label)
@@ -71,7 +71,7 @@ class Battery:
         """The user's fit, or the verdict's if that has absorbed effects."""
         return self.setting.fit if self.setting.fit.data.absorbed else self.setting.given
 
-    def unit_cautions(self) -> list[str]:
+    def unit_cautions(self) -> list[Note]:
         """Say so if a panel's units plainly differ in variance, which the verdict does not ask."""
         if self.setting.panel.units is None:
             return []
@@ -83,9 +83,12 @@ class Battery:
         if doubts or pvalue > _PLAIN_PVALUE:
             return []
         return [
-            f"The variance differs from one {self.setting.panel.units.name} to another (groupwise "
-            f"test: p = {format_pvalue(pvalue)}). The verdict asks only whether it moves with the "
-            "variables. Clustered standard errors allow for both."
+            Note(
+                f"The variance differs from one {self.setting.panel.units.name} to another "
+                f"(groupwise test: {stated_pvalue(pvalue)}). The verdict asks only whether it "
+                "moves with the variables. Clustered standard errors allow for both.",
+                "unit-variances",
+            )
         ]
 
     def compared(self) -> dict[str, str]:

@@ -10,7 +10,7 @@ import pandas as pd
 from hettest._data.build import from_formula
 from hettest._data.checks import check_choice
 from hettest._data.model_data import ModelData
-from hettest.exceptions import InputError, code_of, collected_doubts, doubt
+from hettest.exceptions import InputError, Note, code_of, collected_doubts, doubt, warn
 from hettest.fits import expressions
 from hettest.fits.adapters import as_fit
 from hettest.fits.least_squares import LeastSquaresFit
@@ -87,7 +87,7 @@ def compare_estimators(
     errors.error_dependence(rows, errors.resolve_cov_type(rows, cov_type))
     for note in given.notes:
         if note not in given.data.notes and code_of(note) != "dropped":
-            doubt(note)
+            warn(note)
     ols = given if given.weights is None else given.reweighted(None)
     further = _further_types(rows)
     with collected_doubts() as doubts:
@@ -99,19 +99,29 @@ def compare_estimators(
             columns["WLS"] = _column(given, "nonrobust")
     # The robust types share their doubts, which differ only in the type that they name.
     for note in {code_of(each): each for each in doubts if code_of(each) not in _PRINTED}.values():
-        doubt(note)
+        warn(note)
     if further:
         ignored = "dependence over time" if "HAC" in further else "the clusters"
         default = errors.resolve_cov_type(rows, "auto")
-        notes = [f"OLS and HC0 to HC3 ignore {ignored}. hettest.OLS reports {default} by default."]
+        notes = [
+            Note(
+                f"OLS and HC0 to HC3 ignore {ignored}. hettest.OLS reports {default} by default.",
+                "about-columns",
+            )
+        ]
     else:
-        notes = ["By default hettest.OLS reports the errors of HC3, with adjusted p-values."]
+        notes = [
+            Note(
+                "By default hettest.OLS reports the errors of HC3, with adjusted p-values.",
+                "about-columns",
+            )
+        ]
     if given.reported is not None:
         notes.append(_add_own(columns, given, given.reported))
     with collected_doubts() as later:
         notes += _add_models(columns, rows, options, {"method": method, "cov_type": cov_type})
     for note in dict.fromkeys(each for each in later if each not in doubts):
-        doubt(note)
+        warn(note)
 
     terms = np.repeat(rows.x.names, len(VALUES))
     index = pd.MultiIndex.from_arrays([terms, VALUES * rows.x.width], names=["term", "value"])
@@ -167,21 +177,26 @@ def _column(fit: LeastSquaresFit, cov_type: str) -> np.ndarray:
     return np.column_stack([fit.coef, found.bse, found.pvalues]).ravel()
 
 
-def _add_own(columns: dict[str, np.ndarray], fit: LeastSquaresFit, reported: Reported) -> str:
+def _add_own(columns: dict[str, np.ndarray], fit: LeastSquaresFit, reported: Reported) -> Note:
     """Add the fit's own errors, unless a column has them, and say where they are."""
     names = list(fit.data.x.names)
     bse, pvalues = reported.bse.reindex(names), reported.pvalues.reindex(names)
     own = np.column_stack([fit.coef, bse, pvalues]).ravel()
     same = columns.get(reported.cov_type)
     if same is not None and fit.weights is None and np.allclose(same[1::3], bse, atol=0):
-        return f"The column {reported.cov_type} has your fit's own standard errors."
+        return Note(
+            f"The column {reported.cov_type} has your fit's own standard errors.", "about-columns"
+        )
     columns["yours"] = own
-    return f"The column 'yours' has your fit's own standard errors ({reported.cov_type})."
+    return Note(
+        f"The column 'yours' has your fit's own standard errors ({reported.cov_type}).",
+        "about-columns",
+    )
 
 
 def _add_models(
     columns: dict[str, np.ndarray], rows: ModelData, options: dict[str, Any], how: dict[str, Any]
-) -> list[str]:
+) -> list[Note]:
     """Add FGLS and DQR, and return what should be printed about them."""
     from hettest.models.dqr import DQR
     from hettest.models.fgls import FGLS
@@ -193,17 +208,17 @@ def _add_models(
         )
     for note in doubts:
         if code_of(note) in _PRINTED:
-            notes.append(f"FGLS: {note}")
+            notes.append(note.reworded(f"FGLS: {note}"))
         else:
-            doubt(note)
+            warn(note)
     if rows.absorbed:
         columns["DQR"] = np.full(width * len(VALUES), np.nan)
-        return [*notes, "DQR is left blank: it cannot absorb effects."]
+        return [*notes, Note("DQR is left blank: it cannot absorb effects.", "not-run")]
     columns["DQR"] = _model_column(
         "DQR", lambda: DQR._from_data(replace(rows, z=None, time=None)).fit(), width
     )
     if rows.time is not None and not rows.clusters:
-        notes.append("DQR ignores dependence over time.")
+        notes.append(Note("DQR ignores dependence over time.", "dependence-ignored"))
     return notes
 
 
@@ -211,6 +226,6 @@ def _model_column(name: str, fit: Callable[[], Any], width: int) -> np.ndarray:
     try:
         results = fit()
     except InputError as error:
-        doubt(f"{name} is left blank. {error}")
+        doubt(f"{name} is left blank. {error}", "not-run")
         return np.full(width * len(VALUES), np.nan)
     return np.column_stack([results.params, results.bse, results.pvalues]).ravel()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hettest.exceptions import code_of, collected_doubts
+from hettest.exceptions import Note, code_of, collected_doubts
 from hettest.fits.protocol import Fit
 from hettest.fits.solve import Regression
 from hettest.inference.dependence import Clustered
@@ -110,7 +110,7 @@ class Findings:
         return pd.DataFrame({"coef": self.params, **errors, "ratio": ratio})
 
     @cached_property
-    def errors(self) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    def errors(self) -> tuple[pd.DataFrame, tuple[Note, ...]]:
         """The standard errors that the report shows, and notes on them."""
         with collected_doubts() as notes:
             table = error_table(self._battery.fit, self.examination.setting)
@@ -142,7 +142,7 @@ class Findings:
         return self._checks.influential
 
     @cached_property
-    def cautions(self) -> tuple[str, ...]:
+    def cautions(self) -> tuple[Note, ...]:
         """See `OtherCauses.cautions` and `Battery.unit_cautions`."""
         return (*self._battery.unit_cautions(), *self._checks.cautions())
 

@@ -13,7 +13,7 @@ from hettest.fits.solve import Regression
 from hettest.inference.curved_mean import MeanSearch
 from hettest.inference.distributions import NORMAL
 from hettest.inference.ties import Ties
-from hettest.output.summary import format_pvalue
+from hettest.output.summary import stated_pvalue
 from hettest.output.words import listed
 from hettest.report.pattern import LEVEL, Pattern
 from hettest.verdict.directions import WEIGHTS
@@ -151,37 +151,48 @@ class OtherCauses:
         tests = self.pattern.tests
         return WEIGHTS in tests.index and tests.loc[WEIGHTS, "shape"] == "rises"
 
-    def cautions(self) -> list[str]:
+    def cautions(self) -> list[Note]:
         """A sentence or two for each check that found something."""
         verdict, labels = self.examination.verdict, self.fit.data.index
-        found = [self._curved(), self._correlated(), _RESPONSES.get(self.response_kind)]
+        found, kind = [self._curved(), self._correlated()], self.response_kind
+        found += [Note(_RESPONSES[kind], "discrete-response", kind=kind)] if kind else []
         found += [note for note in verdict.notes if code_of(note) in _CAUTIONS]
         if self.may_be_survey_weights:
             found.append(
-                "The weighted errors grow with the weights. Are they survey weights? Those say how "
-                "many people a row stands for, not how precise it is: pass them as sample_weights=."
+                Note(
+                    "The weighted errors grow with the weights. Are they survey weights? Those "
+                    "say how many people a row stands for, not how precise it is: pass them as "
+                    "sample_weights=.",
+                    "survey-weights",
+                )
             )
         if count := len(self.outliers):
             rows = "1 row is an outlier" if count == 1 else f"{count:,} rows are outliers"
             names = listed(map(str, labels[self.outliers[:_ROWS_SHOWN]]))
             label = "farthest: rows" if count > _ROWS_SHOWN else "rows" if count > 1 else "row"
             found.append(
-                f"{rows}, over {_OUTLYING} robust standard deviations out ({label} {names}). "
-                "Outliers can decide the tests on squared residuals, but have little say in the "
-                "verdict."
+                Note(
+                    f"{rows}, over {_OUTLYING} robust standard deviations out ({label} {names}). "
+                    "Outliers can decide the tests on squared residuals, but have little say in "
+                    "the verdict.",
+                    "outliers",
+                )
             )
         if (distance := self.influential["cooks_distance"].iloc[0]) > 1:
             found.append(
-                f"Row {self.influential.index[0]} is very influential (Cook's distance "
-                f"{distance:.3g}): check it, for it moves the coefficients by itself."
+                Note(
+                    f"Row {self.influential.index[0]} is very influential (Cook's distance "
+                    f"{distance:.3g}): check it, for it moves the coefficients by itself.",
+                    "influential",
+                )
             )
         return [text for text in found if text]
 
-    def _curved(self) -> str | None:
+    def _curved(self) -> Note | None:
         if self.bend is None:
             return None
         subject, pvalue = self.bend
-        evidence = f"({f'in {subject}' if subject else RESET}: p = {format_pvalue(pvalue)})"
+        evidence = f"({f'in {subject}' if subject else RESET}: {stated_pvalue(pvalue)})"
         if "influence" not in self.examination.setting.given.abilities:
             start = f"The predictions look biased, for the errors' mean bends {evidence}."
         elif subject in self.pattern.terms and subject not in self.fit.data.x.terms:
@@ -197,7 +208,7 @@ class OtherCauses:
             )
         return Note(f"{start} A curve left out can pass for heteroskedasticity.", "curved-mean")
 
-    def _correlated(self) -> str | None:
+    def _correlated(self) -> Note | None:
         dependence = self.examination.setting.dependence
         if not hasattr(dependence, "order"):
             return None
@@ -210,13 +221,14 @@ class OtherCauses:
             and abs(correlation) > max(_NOTABLE_CORRELATION, 3 / len(resid) ** 0.5)
         ):
             return None
-        return (
+        return Note(
             f"The errors are serially correlated ({correlation:.2f} at one lag). That is not "
-            "heteroskedasticity, and the verdict allows for it."
+            "heteroskedasticity, and the verdict allows for it.",
+            "prewhitened",
         )
 
 
-_RESPONSES: dict[str | None, str] = {
+_RESPONSES: dict[str, str] = {
     "binary": "The response is binary, so its variance p(1 - p) changes with its mean by "
     "construction. Use robust standard errors, or a logit or probit model.",
     "count": "The response looks like a count, whose variance usually rises with its mean. "

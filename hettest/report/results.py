@@ -8,11 +8,11 @@ import pandas as pd
 
 from hettest._data.checks import check_choice, check_flag, check_probability, suggestion
 from hettest._storable import Storable
-from hettest.exceptions import InputError
+from hettest.exceptions import InputError, Note
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.output import page, storage
 from hettest.output.atomic import PathLike
-from hettest.output.summary import Summary, format_pvalue
+from hettest.output.summary import Summary, stated_pvalue
 from hettest.output.to_json import jsonable
 from hettest.report import figures
 from hettest.report.battery import battery_table
@@ -110,7 +110,7 @@ class Diagnosis(Storable):
         return self._findings.influential.copy()
 
     @property
-    def cautions(self) -> tuple[str, ...]:
+    def cautions(self) -> tuple[Note, ...]:
         """What else could pass for heteroskedasticity here, such as a curve or correlated rows."""
         return self._findings.cautions
 
@@ -120,7 +120,7 @@ class Diagnosis(Storable):
         return "\n".join(self._report().advice().code)
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """The verdict's notes, and then those of the other tests."""
         return self._report().notes
 
@@ -179,8 +179,8 @@ class Diagnosis(Storable):
         return str(self.summary())
 
     def __repr__(self) -> str:
-        subject, pvalue = self._findings.subject, format_pvalue(self.verdict.pvalue)
-        return f"<Diagnosis of {subject}, {self.nobs:,} rows: pvalue={pvalue}; see .summary()>"
+        subject, pvalue = self._findings.subject, stated_pvalue(self.verdict.pvalue, "pvalue", "")
+        return f"<Diagnosis of {subject}, {self.nobs:,} rows: {pvalue}; see .summary()>"
 
     def _repr_html_(self) -> str:
         return self.summary(brief=True).as_html()

@@ -10,6 +10,7 @@ import pandas as pd
 
 from hettest._data.formula import caller_namespace
 from hettest._storable import Storable
+from hettest.output.escape import flag_words
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Step(Storable):
     def in_shell(self, file_arguments: tuple[str, ...]) -> str:
         """The command, for a file's name and the flags that read it."""
         name, *flags = file_arguments
+        name = f"./{name}" if name.startswith("-") and name != "-" else name
         return (
             shlex.join(["hettest", *self.verb.split(), name, *self.command, *flags])
             if self.verb
@@ -89,7 +91,7 @@ class Caller:
         for role, value in given.items():
             names = [value] if isinstance(value, str) else value
             if isinstance(names, list | tuple) and all(isinstance(each, str) for each in names):
-                flags += [f"--{role.replace('_', '-')}", *names]
+                flags += flag_words(f"--{role.replace('_', '-')}", names)
         frame = getattr(getattr(model, "data", None), "frame", None)
         is_statsmodels = type(model).__module__.startswith("statsmodels.")
         return cls(

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from hettest.exceptions import Note, code_of
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.output import page
-from hettest.output.summary import Facts, Section, Summary, Table, Text, format_pvalue, section_html
+from hettest.output.summary import Facts, Section, Summary, Table, Text, section_html, stated_pvalue
 from hettest.output.words import counted, listed
 from hettest.report.battery import battery_table
 from hettest.report.findings import Findings
@@ -50,10 +51,10 @@ class Report:
             if self.rejected
             else "No evidence that the variance changes"
         )
-        return f"{answer} (p = {format_pvalue(self.verdict.pvalue)})"
+        return f"{answer} ({stated_pvalue(self.verdict.pvalue)})"
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """The verdict's notes, and then each of the other tests' once."""
         tests = {k: test for k, test in self.findings.outcomes.items() if not isinstance(test, str)}
         others = _grouped((label, note) for label, test in tests.items() for note in test.notes)
@@ -230,11 +231,12 @@ def _clause(name: str, shape: str) -> str:
     return _CLAUSES.get(shape, f"is {shape} in {{}}").format(in_words(name))
 
 
-def _grouped(pairs: Iterable[tuple[object, str]]) -> tuple[str, ...]:
+def _grouped(pairs: Iterable[tuple[object, str]]) -> tuple[Note, ...]:
+    """Each note once, after the labels of all the tests that have it."""
     owners: dict[str, list[str]] = {}
     for label, text in pairs:
         owners.setdefault(text, []).append(str(label))
-    return tuple(f"{listed(labels, 20)}: {text}" for text, labels in owners.items())
+    return tuple(Note(f"{listed(v, 20)}: {text}", code_of(text)) for text, v in owners.items())
 
 
 def _highlighted(section: Section) -> str:

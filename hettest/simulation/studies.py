@@ -82,7 +82,10 @@ def rejection_rates(
                 rows += [{**cell, **_rate(pvalues, a), "failure": failure} for a in levels]
                 failures += [f"{label}: {failure}"] if failure else []
     if failures:
-        doubt(f"Some replications failed, and the column 'failed' counts them. {failures[0]}")
+        doubt(
+            f"Some replications failed, and the column 'failed' counts them. {failures[0]}",
+            "failed-replications",
+        )
     return _last(pd.DataFrame(rows), ["n", *_RATE_COLUMNS[1:]])
 
 
@@ -124,7 +127,10 @@ def replicate(
     table = pd.concat(frames, ignore_index=True)
     failed = table["failure"][table["failure"] != ""]
     if len(failed):
-        doubt(f"{len(failed)} replications failed, and their numbers are NaN. {failed.iloc[0]}")
+        doubt(
+            f"{len(failed)} replications failed, and their numbers are NaN. {failed.iloc[0]}",
+            "failed-replications",
+        )
     return _last(table, ["n", "replication", *numbers, "failure"])
 
 

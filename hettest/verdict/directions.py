@@ -12,7 +12,7 @@ from hettest._data.grouping import Grouping
 from hettest._data.terms import Variable, terms_of
 from hettest._limits import limits
 from hettest._linalg import Projection
-from hettest.exceptions import doubt
+from hettest.exceptions import Note, doubt
 from hettest.inference.clustered import marked_clusters, marked_doubts
 from hettest.inference.dependence import Clustered
 from hettest.output.words import listed
@@ -92,7 +92,7 @@ class Directions:
     members: list[Member]
     terms: list[Term]
     fitted: Term | None
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 @dataclass
@@ -153,7 +153,7 @@ def _variables(setting: Setting, ranking: Ranking) -> list[Variable]:
     ]
 
 
-def _testable(variables: list[Variable], setting: Setting) -> tuple[list[Variable], list[str]]:
+def _testable(variables: list[Variable], setting: Setting) -> tuple[list[Variable], list[Note]]:
     """The variables, less those levels of a category that mark a single cluster."""
     dependence = setting.dependence
     if not isinstance(dependence, Clustered):

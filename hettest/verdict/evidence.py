@@ -53,7 +53,7 @@ class Evidence:
     log_pvalues: np.ndarray
     variances: np.ndarray
     method: str
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def combined(self, subject: str | None = None) -> np.ndarray:
         """-log10 of the weighted harmonic mean p-value (Wilson 2019), of all or of one subject."""
@@ -228,7 +228,7 @@ def fading_memory(scores: np.ndarray) -> np.ndarray:
     return np.convolve(scores, [0, *_MEMORIES["recent errors"]])[: len(scores)]
 
 
-def _choose_method(method: str, z: np.ndarray, p: int) -> tuple[str, tuple[str, ...]]:
+def _choose_method(method: str, z: np.ndarray, p: int) -> tuple[str, tuple[Note, ...]]:
     """Settle "auto" from the design, and doubt a limit that too few rows stand behind."""
     n = len(z)
     cost = permutation_cost(n, p)

@@ -80,9 +80,9 @@ def _name(setting: Setting, ranking: Ranking) -> str:
     return ", ".join(["Combined score test of constant variance", *kinds])
 
 
-def _notes(setting: Setting, bends: dict[str, float], ranking: Ranking) -> list[str]:
+def _notes(setting: Setting, bends: dict[str, float], ranking: Ranking) -> list[Note]:
     """What was done to the residuals before they were tested."""
-    notes: list[str] = []
+    notes: list[Note] = []
     if model := getattr(setting.fit, "variance_model", None):
         text = f"The weights were fitted on {listed(model.variables.names)}, so the verdict looks"
         notes.append(
@@ -99,7 +99,7 @@ def _notes(setting: Setting, bends: dict[str, float], ranking: Ranking) -> list[
     return notes
 
 
-def _undeclared_doubts(setting: Setting, ranking: Ranking) -> list[str]:
+def _undeclared_doubts(setting: Setting, ranking: Ranking) -> list[Note]:
     """What the verdict does about a panel's units, and what it was not told about time."""
     panel = setting.panel
     if panel.fit.data.time is None and not panel.clusters:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hettest._data import syntax
 from hettest._data.build import from_formula
 from hettest._data.design import Design
 from hettest._data.time import Time
@@ -16,7 +17,7 @@ from hettest.fits.least_squares import LeastSquaresFit
 from hettest.fits.panel import MOST_SEASONS, Panel, absorb_dummies
 from hettest.fits.protocol import Fit
 from hettest.fits.solve import Regression, solve, solve_any
-from hettest.fits.variables import is_fitted, scale_design
+from hettest.fits.variables import is_fitted, names_fitted_values, scale_design
 from hettest.inference.dependence import (
     Clustered,
     Dependence,
@@ -86,6 +87,15 @@ def find_setting(
     if time_series and given.data.time is None and not (given.data.clusters or given.data.absorbed):
         given = _in_row_order(given)
     named = None
+    if names_fitted_values(given, scale):
+        if set(syntax.names_in(syntax.factor_codes(syntax.parse(scale))).variables) - {
+            "np",
+            "fitted",
+        }:
+            raise InputError('The verdict tests the fitted values alone: pass scale="fitted".')
+        scale = (
+            "fitted"  # It reads their ranks and looks for curves, so their form does not matter.
+        )
     if scale is not None and not is_fitted(scale):
         given, named = scale_design(given, scale)
     panel = Panel.of(given if isinstance(given, Regression) else _residuals_as_response(given))

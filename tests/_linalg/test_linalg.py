@@ -28,3 +28,11 @@ def test_a_long_design_gets_the_basis_of_the_qr_decomposition():
     x = np.random.default_rng(0).random((30_000, 3)) @ np.triu(np.ones((3, 3))) * [1, 1e6, 1e-6]
     q, r = np.linalg.qr(x - x.mean(axis=0))
     np.testing.assert_allclose(orthonormal_slopes(x), q * np.sign(np.diag(r)), atol=1e-12)
+
+
+def test_a_long_constant_column_adds_nothing_to_a_constant():
+    """The mean of many copies of a number is not exactly that number."""
+    varying = np.random.default_rng(0).normal(size=300_000)
+    for value in np.linspace(0.1, 0.9, 9):
+        x = np.column_stack([np.full(len(varying), value), varying])
+        assert independent_columns(x, constant=True).tolist() == [1]

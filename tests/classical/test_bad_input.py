@@ -99,3 +99,28 @@ def test_small_tied_data_give_a_number_or_an_input_error(seed):
                     continue
     assert outcomes
     assert all(np.isfinite(result.statistic) and 0 <= result.pvalue <= 1 for result in outcomes)
+
+
+def test_a_frame_may_follow_a_formula(survey):
+    assert ht.white("y ~ x", survey) == ht.white("y ~ x", data=survey)
+    assert ht.levene("y ~ x", survey, "g") == ht.levene("y ~ x", "g", data=survey)
+    assert ht.white("y ~ x", survey[["k"]], data=survey) == ht.white("y ~ x", "k", data=survey)
+
+
+@pytest.mark.parametrize("method", ["asymptotic", "permutation"])
+def test_fitted_may_stand_in_a_formula_of_the_scale(survey, method):
+    options = {"data": survey, "method": method}
+    found = ht.breusch_pagan("y ~ x + k", "~ fitted + I(fitted**2)", **options)
+    right = ht.white("y ~ x + k", "fitted", **options)
+    assert (found.statistic, found.pvalue) == pytest.approx((right.statistic, right.pvalue))
+    verdicts = [ht.diagnose("y ~ x + k", survey, scale=s).verdict for s in ("~ fitted", "fitted")]
+    assert verdicts[0] == verdicts[1]
+
+
+def test_an_auxiliary_regression_s_fitted_values_serve_as_weights(survey):
+    weights = 1 / ht.arch_lm("y ~ x", survey, 1).fittedvalues
+    found = ht.OLS.from_formula("y ~ x", survey, weights=weights).fit()
+    right = ht.OLS.from_formula("y ~ x", survey[1:], weights=weights.to_numpy()).fit()
+    assert found.params.tolist() == pytest.approx(right.params.tolist())
+    with pytest.raises(ht.InputError, match="a value for each row"):
+        ht.OLS.from_formula("y ~ x", survey, weights=weights.reset_index(drop=True))

@@ -67,3 +67,12 @@ def test_advice_for_a_series(run, flags):
         f"fit ols series.csv y ~ 1 {flags}",
         "fit qarch series.csv y ~ 1 --memory auto",
     ]
+
+
+def test_advice_runs_for_names_that_start_with_a_dash(run, panel):
+    panel.rename(columns={"firm": "-firm"}).to_csv("-panel.csv", index=False)
+    status, out, _ = run(
+        "diagnose", "--cluster=-firm", "--brief", *FEW, "--", "-panel.csv", "y ~ x"
+    )
+    advised = [shlex.split(line)[1:] for line in out.splitlines() if "hettest fit ols" in line]
+    assert (status, run(*advised[0], *FEW)[0]) == (0, 0)

@@ -10,6 +10,7 @@ import hettest as ht
 from benchmarks import dependent
 from hettest.inference.robust_fit import Autoregression, HuberFit
 from hettest.verdict.ranking import smooth_scores
+from tests.notes import ignoring
 
 
 def diagnose(formula, data=None, **options):
@@ -43,7 +44,7 @@ def test_true_nulls_are_seldom_rejected(process):
 SAMPLINGS = [
     {"cluster": "state"},
     {"absorb": "firm", "time": "year"},
-    {"absorb": ["firm", "year"]},
+    {"absorb": ["firm", "year"], "time": "year"},
     {"sample_weights": "people"},
     {"absorb": ["firm", "year"], "cluster": "state", "time": "year", "sample_weights": "people"},
 ]
@@ -130,6 +131,7 @@ def test_dummies_for_many_units_are_absorbed(panel):
     assert any("dummy for each of 40 groups" in note for note in dummies.verdict.notes)
 
 
+@ignoring("took-time")
 def test_dummies_for_units_and_years_are_two_way_effects(panel):
     options = {"cov_type": "cluster", "cov_kwds": {"groups": panel.state}}
     dummies = diagnose(smf.ols("y ~ x + z + C(firm) + C(year)", panel).fit(**options)).verdict
@@ -168,6 +170,7 @@ def test_fits_carry_their_own_clusters(panel):
         )
 
 
+@ignoring("took-time")
 def test_an_iv_fit_stays_one_when_the_verdict_fits_it_again(panel):
     import pyfixest
 
@@ -183,6 +186,7 @@ def test_an_iv_fit_stays_one_when_the_verdict_fits_it_again(panel):
 
 
 @pytest.mark.filterwarnings("ignore:.*singleton")
+@ignoring("took-time")
 def test_singletons_are_not_called_missing_values(panel):
     import pyfixest
 
@@ -192,7 +196,7 @@ def test_singletons_are_not_called_missing_values(panel):
 
 def test_units_with_variances_of_their_own_are_named(panel):
     panel["y"] = panel.flat + 5 * (panel.state % 4 == 0) * (panel.q - panel.z)
-    found = diagnose("y ~ x + z", panel, absorb=["firm", "year"])
+    found = diagnose("y ~ x + z", panel, absorb=["firm", "year"], time="year")
     assert "differs from one firm to another" in found.cautions[0]
     assert found.tests["Groupwise"].reject(0.01)
 

@@ -262,7 +262,9 @@ def test_the_spread_is_drawn_against_any_variable(frame):
         found.plot(regressor="nope")
 
 
-@pytest.mark.parametrize("keywords", [{}, {"absorb": ["firm", "year"], "cluster": "state"}])
+@pytest.mark.parametrize(
+    "keywords", [{}, {"absorb": ["firm", "year"], "cluster": "state", "time": "year"}]
+)
 def test_a_saved_diagnosis_says_the_same(panel, keywords, tmp_path):
     found = diagnose("y ~ x + z", panel, **keywords)
     found.save(tmp_path / "report")

@@ -74,7 +74,9 @@ def test_heavy_tails_and_unequal_variances_seldom_pass_for_a_fault(process):
 def test_false_warnings_are_rare():
     def warned(seed):
         fit = ht.RankScoreHet.from_formula("y ~ x", frame(seed, 100)).fit()
-        return bool(codes(lambda: fit.test_heteroskedasticity(method="asymptotic")) - {""})
+        return bool(
+            codes(lambda: fit.test_heteroskedasticity(method="asymptotic")) - {"other-statistic"}
+        )
 
     assert sum(map(warned, range(200))) <= 3  # The checks' levels add up to about 0.2%.
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import hettest as ht
 from hettest.output.summary import (
     Facts,
     Summary,
@@ -103,3 +104,9 @@ def test_a_pvalue_is_never_zero():
 def test_json_is_strict():
     record = jsonable({1: np.array([np.nan, np.inf, 2]), "s": pd.Series({"a": np.int8(1)})})
     assert json.dumps(record, allow_nan=False) == '{"1": [null, null, 2.0], "s": {"a": 1}}'
+
+
+def test_a_bound_on_a_pvalue_has_no_equals_sign():
+    x = np.arange(1.0, 20_001)
+    test = ht.breusch_pagan("y ~ x", {"x": x, "y": x * (-1) ** x})
+    assert "pvalue<1e-300" in repr(test)

@@ -69,7 +69,7 @@ def test_a_test_cannot_spoil_the_next_ones_sample():
 @pytest.mark.parametrize("backend", ["threading", "loky"])
 def test_workers_change_nothing_and_stay_quiet(backend, capfd):
     def noisy(sample):
-        doubt("Doubtful.")
+        doubt("Doubtful.", "ties")
         return sample.endog.sum() + sample.seed % 7
 
     filters = list(warnings.filters)
@@ -80,7 +80,7 @@ def test_workers_change_nothing_and_stay_quiet(backend, capfd):
     pd.testing.assert_frame_equal(parallel, serial, check_exact=True)
     assert "Doubtful" not in capfd.readouterr().err
     with pytest.raises(HettestWarning):
-        doubt("Heard again.")
+        doubt("Heard again.", "ties")
 
 
 def picky(sample):

@@ -66,7 +66,7 @@ def as_fit(source: Any, data: Any = None, *, needs: tuple[Ability, ...] = ("regr
     """
     if isinstance(source, str):
         if data is None:
-            raise InputError(f"The formula {source!r} needs its data: pass data=df, by keyword.")
+            raise InputError(f"The formula {source!r} needs its data: pass data=df.")
         found = from_formula(source, data)
         return solve(found, notes=found.notes + found.dropped())
     if hasattr(source, "fit") and any(hasattr(source, each) for each in ("endog", "dependent")):

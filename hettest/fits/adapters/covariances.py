@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hettest._data.model_data import ModelData
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.fits.adapters import foreign
 from hettest.fits.protocol import Reported
 
@@ -53,7 +53,7 @@ class CovarianceType:
             return data
         return foreign.with_panel_time(data, units, time)
 
-    def doubts(self) -> tuple[str, ...]:
+    def doubts(self) -> tuple[Note, ...]:
         """Warn of dependence that the fit allows for and the tests do not."""
         if self.meaning != "Driscoll-Kraay":
             return ()

@@ -112,9 +112,9 @@ def _with_dependence(data: ModelData, covariance: CovarianceType, source: Any) -
     return covariance.declare(data, units=units, time=source._data[source._time_id])
 
 
-def _or_singletons(note: str) -> str:
+def _or_singletons(note: Note) -> Note:
     """pyfixest does not record why it dropped a row."""
-    if not (isinstance(note, Note) and code_of(note) == "dropped"):
+    if code_of(note) != "dropped":
         return note
     text = "{count:,} rows were dropped by pyfixest, as incomplete or as alone in their group."
-    return Note(text.format(**note.fields), "dropped", **note.fields)
+    return note.reworded(text.format(**note.fields))

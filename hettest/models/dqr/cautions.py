@@ -28,15 +28,19 @@ _WIDE_GAP = 1.5  # standard errors
 
 def fit_notes(
     design: Design, sampling: PathCovariance, coef: np.ndarray, cov: np.ndarray, trim: float
-) -> list[str]:
+) -> list[Note]:
     """Every note and warning on a fit with these coefficients and this covariance."""
     sample, path = sampling.sample, sampling.path
     x, y = sample.x, sample.y
     if np.all(np.abs(y - x @ path.mean) <= SOLVED * (np.abs(x) @ np.abs(path.mean))):
-        return [doubt("The fit is perfect, so the standard errors are zero up to rounding.")]
+        return [
+            doubt(
+                "The fit is perfect, so the standard errors are zero up to rounding.", "perfect-fit"
+            )
+        ]
     if not sampling.direction[0].any() and len(path.taus) > 1:
         message = "The response is so heavily tied that every quantile has the same fit"
-        return [doubt(f"{message}. The standard errors mean little.")]
+        return [doubt(f"{message}. The standard errors mean little.", "ties")]
     bse = np.sqrt(np.maximum(cov.diagonal(), 0))
     notes = leverage_doubts(sample.loadings, design.names, sample.labels)
     is_heavy = estimator.tail_dominance(path.taus, sampling.sparsity) > _TAIL_DOMINANCE
@@ -50,7 +54,7 @@ def fit_notes(
     return notes + _least_squares_notes(design, sample, coef, bse)
 
 
-def cluster_notes(data: ModelData) -> list[str]:
+def cluster_notes(data: ModelData) -> list[Note]:
     """Say that intervals are a little short with clusters that are too many for a warning."""
     count = min(effective_clusters(data), default=np.inf)
     if not FEW_CLUSTERS_UNADJUSTED <= count < FEW_CLUSTERS_FOR_QUANTILES:
@@ -83,7 +87,7 @@ def is_skewed(path: estimator.QuantilePath, sample: WeightedSample) -> bool:
     )
 
 
-def _tail_doubt(skewed: bool) -> str:
+def _tail_doubt(skewed: bool) -> Note:
     text = "The extreme quantiles dominate the estimate: the errors have"
     if not skewed:
         advice = "They are otherwise symmetric, so fit(trim=0.05) can leave those quantiles out."
@@ -97,7 +101,7 @@ def _tail_doubt(skewed: bool) -> str:
 
 def _trim_doubts(
     design: Design, sampling: PathCovariance, coef: np.ndarray, bse: np.ndarray, trim: float
-) -> list[str]:
+) -> list[Note]:
     """Warn if trimming moves a slope: by gamma times the errors' mean less their trimmed mean."""
     slopes = [j for j in range(design.width) if j != design.constant]
     sample = sampling.sample
@@ -124,7 +128,7 @@ def _trim_doubts(
 
 def _least_squares_notes(
     design: Design, sample: WeightedSample, coef: np.ndarray, bse: np.ndarray
-) -> list[str]:
+) -> list[Note]:
     """Name the slopes that are far from those of least squares."""
     least_squares = coef + (sample.y - sample.x @ coef) @ sample.loadings
     gaps = ratio(np.abs(least_squares - coef), bse)

@@ -10,7 +10,7 @@ import numpy as np
 
 from hettest._data.checks import check_choice
 from hettest._data.model_data import ModelData
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.inference.distributions import NORMAL
 from hettest.models.dqr.covariance import PathCovariance
 from hettest.models.dqr.estimator import DENSE, QuantilePath, WeightedSample
@@ -99,8 +99,12 @@ def fit_linear_scale(
         levels, table = _residual_table(y - x @ coef, x @ gamma, sample.w, x.shape[1])
         if trim or len(quantiles) < min(DENSE, len(y)):
             notes.append(
-                "The scale is the standard deviation of the fitted quantiles, which a short or "
-                "trimmed grid makes smaller than that of the errors. Intervals are not affected."
+                Note(
+                    "The scale is the standard deviation of the fitted quantiles, which a short or "
+                    "trimmed grid makes smaller than that of the errors. Intervals are not "
+                    "affected.",
+                    "trimmed",
+                )
             )
     else:
         known = StandardDistribution.of(dist)
@@ -112,9 +116,14 @@ def fit_linear_scale(
         state["cov"] = sampling.sandwich(mean_weights, dependence).matrix
         state["cov_type"] = "cluster" if data.clusters else "robust"
         if not known.has_variance:
-            notes.append(f"{name} has no variance: the scale is a multiple of its own scale.")
+            notes.append(
+                Note(
+                    f"{name} has no variance: the scale is a multiple of its own scale.",
+                    "heavy-tails",
+                )
+            )
     if (x @ gamma <= 0).any():
-        notes.append(doubt(not_positive(x @ gamma)))
+        notes.append(doubt(not_positive(x @ gamma), "scale-not-positive"))
     return state | {
         "notes": tuple(notes),
         "scale_coef": gamma,

@@ -7,7 +7,7 @@ import numpy as np
 from hettest._data.checks import check_choice, check_count, check_trim
 from hettest._limits import limits
 from hettest._parallel import Progress
-from hettest.exceptions import doubt
+from hettest.exceptions import Note, doubt
 from hettest.inference.quantile_covariance import Bootstrap
 from hettest.inference.resampling import Resampler, Seed, generator
 from hettest.models.dqr import cautions, estimator
@@ -86,7 +86,11 @@ class DQR(QuantileModel):
         n, p = self.exog.shape
         count = estimator.default_count(n)
         if n_quantiles is not None and grid == "process":
-            notes.append("grid='process' takes every tau, so n_quantiles was not used.")
+            notes.append(
+                Note(
+                    "grid='process' takes every tau, so n_quantiles was not used.", "unused-option"
+                )
+            )
         elif n_quantiles is not None:
             count = check_count("n_quantiles", n_quantiles, 2 if grid == "random" else 1)
             limits.check("quantiles", count, "The grid")
@@ -102,7 +106,11 @@ class DQR(QuantileModel):
 
         if cov_type == "iid" and not self.data.x.spans_constant:
             cov_type = "robust"
-            notes.append(doubt("cov_type='iid' needs an intercept, so 'robust' was used."))
+            notes.append(
+                doubt(
+                    "cov_type='iid' needs an intercept, so 'robust' was used.", "other-covariance"
+                )
+            )
         df_resid = n - p
         if cov_type == "iid":
             cov = sampling.iid()
@@ -110,7 +118,9 @@ class DQR(QuantileModel):
             cov = sampling.linear_scale()
             if sampling.relative_scale.min() <= 0:
                 message = "The fitted linear scale is not positive on every row: use 'robust'."
-                notes.append(doubt(f"cov_type='linear-scale' is in doubt. {message}"))
+                notes.append(
+                    doubt(f"cov_type='linear-scale' is in doubt. {message}", "scale-not-positive")
+                )
         elif cov_type == "bootstrap":
             x, y = sample.x, sample.y
             refits = Bootstrap(sample.solver, x, y, draws, sample.weights, sample.clusters)

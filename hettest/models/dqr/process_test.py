@@ -17,7 +17,7 @@ from hettest._data.model_data import ModelData
 from hettest._data.order import SortedSample
 from hettest._linalg import leverage, orthonormal_slopes, symmetric_root
 from hettest._linalg.tolerances import TIED
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.fits.least_squares import LeastSquaresFit
 from hettest.inference import sparsity
 from hettest.inference.assumptions import curvature_doubts, dependence_doubts, model_doubts
@@ -143,7 +143,11 @@ def process_test(
     """The test, and the values of T(tau) behind it."""
     _check_options(tau, statistic, method)
     trim = check_trim(trim, zero=False)
-    notes = [] if data.x.spans_constant else ["The test adds an intercept to the model."]
+    notes = (
+        []
+        if data.x.spans_constant
+        else [Note("The test adds an intercept to the model.", "added-intercept")]
+    )
     sample = data.sorted()
     median = _median_fit(sample)
     is_declared = bool(data.clusters) or data.sample_weights is not None
@@ -222,8 +226,8 @@ def _by_gaussian_limit(job: _Job) -> _Outcome:
         lambda normal: job.summarise(t_process(np.sum((normal @ factor.T) ** 2, axis=1), variance)),
         cells=q * len(factor),
     )
-    labels = job.labels | {"law": f"{draws.size:,} draws of the Gaussian limit"}
-    return HypothesisTest.from_draws(job.summarise(process), draws, **labels), process
+    law = f"{draws.size:,} draws of the Gaussian limit"
+    return HypothesisTest.from_draws(job.summarise(process), draws, law=law, **job.labels), process
 
 
 def _by_bessel(job: _Job) -> _Outcome:
@@ -256,7 +260,7 @@ def _bessel_test(job: _Job, process: np.ndarray) -> _Outcome:
     return HypothesisTest.from_law(process.max(), limit, **job.labels), process
 
 
-def _sampling_doubts(data: ModelData) -> list[str]:
+def _sampling_doubts(data: ModelData) -> list[Note]:
     """What is left of `model_doubts` once the clusters and the survey weights are allowed for."""
     if not data.clusters:
         return model_doubts(replace(data, sample_weights=None))
@@ -294,7 +298,7 @@ def _check_options(tau: Any, statistic: str, method: str) -> None:
 
 
 def _settle_method(
-    given: str, median: MedianFit, trim: float, n_resamples: int, notes: list[str]
+    given: str, median: MedianFit, trim: float, n_resamples: int, notes: list[Note]
 ) -> str:
     """What "auto" stands for. Doubts about any other choice join `notes`."""
     (n, p), pool = median.x.shape, median.errors.pool
@@ -318,7 +322,7 @@ def _settle_method(
         )
     if method == "paper":
         text = "method='paper' assumes normal errors of variance 1. With any others its p-value"
-        notes.append(doubt(f"{text} is wrong; method='auto' is valid."))
+        notes.append(doubt(f"{text} is wrong; method='auto' is valid.", "unsafe-limit"))
     elif is_tied:
         notes += limit_doubts(method, limit_obstacle())
     return method

@@ -249,13 +249,16 @@ class LinearScaleResults(DQRResults):
     def _scale(self, x: np.ndarray) -> np.ndarray:
         scale = x @ self.scale_coef
         if (scale <= 0).any():
-            doubt(not_positive(scale) + " It is NaN there.")
+            doubt(not_positive(scale) + " It is NaN there.", "scale-not-positive")
         return np.where(scale > 0, scale, np.nan)
 
     def _interval(self, x: np.ndarray, alpha: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         tails = np.array([alpha / 2, 1 - alpha / 2])
         if tails[0] < self.table_levels[0]:
-            doubt(f"There are too few rows for alpha={alpha:g}, so the intervals are too short.")
+            doubt(
+                f"There are too few rows for alpha={alpha:g}, so the intervals are too short.",
+                "few-rows",
+            )
         low, high = np.interp(
             NORMAL.ppf(tails), NORMAL.ppf(self.table_levels), self.table_quantiles
         )

@@ -15,7 +15,7 @@ from hettest.inference.covariance import covariance
 from hettest.inference.dependence import Clustered
 from hettest.inference.distributions import ChiSquare
 from hettest.models.fgls.precision import small_units
-from hettest.output.summary import format_pvalue
+from hettest.output.summary import stated_pvalue
 from hettest.output.words import counted
 
 # Ratios of the largest fitted standard deviation to the smallest: one that deserves a warning, and
@@ -30,13 +30,16 @@ _FAR, _FEW = 3.0, 4
 _ADVICE = "Take the logarithm of a skewed scale variable, or name fewer in scale=."
 
 
-def range_doubts(z: Design, space: Projection, log_variance: np.ndarray) -> list[str]:
+def range_doubts(z: Design, space: Projection, log_variance: np.ndarray) -> list[Note]:
     """Name the scale variables that had no say, and refuse or warn of very uneven weights."""
     notes = []
     if unknown := [name for j, name in enumerate(z.names) if j not in space.kept]:
         notes.append(
-            f"Without those rows nothing shows how the variance depends on {', '.join(unknown)}: "
-            "the coefficient is set to zero."
+            Note(
+                "Without those rows nothing shows how the variance depends on "
+                f"{', '.join(unknown)}: the coefficient is set to zero.",
+                "zero-residual",
+            )
         )
     log_ratio = np.ptp(log_variance) / 2
     if log_ratio > np.log(_HOPELESS):
@@ -48,7 +51,8 @@ def range_doubts(z: Design, space: Projection, log_variance: np.ndarray) -> list
         notes.append(
             doubt(
                 f"The fitted standard deviations differ by a factor of {np.exp(log_ratio):.1e}, so "
-                f"a few rows may decide the fit. {_ADVICE}"
+                f"a few rows may decide the fit. {_ADVICE}",
+                "extreme-weights",
             )
         )
     return notes
@@ -72,7 +76,7 @@ def extrapolation(fitted: np.ndarray, wanted: np.ndarray, index: Sequence[object
     )
 
 
-def incidental_doubts(weighted: LeastSquaresFit) -> list[str]:
+def incidental_doubts(weighted: LeastSquaresFit) -> list[Note]:
     """Warn that the likelihood understates the variance where absorbed effects are many."""
     share = 1 - weighted.df_resid / weighted.nobs
     if not weighted.data.absorbed or share < _MANY_EFFECTS:
@@ -86,7 +90,7 @@ def incidental_doubts(weighted: LeastSquaresFit) -> list[str]:
     return [doubt(text, "incidental-parameters")]
 
 
-def skew_notes(weighted: LeastSquaresFit) -> list[str]:
+def skew_notes(weighted: LeastSquaresFit) -> list[Note]:
     """Note skewed errors, with which the error of the fitted mean biases the mean of log e^2."""
     if not shape_notes(weighted.resid, "symmetric"):
         return []
@@ -97,7 +101,7 @@ def skew_notes(weighted: LeastSquaresFit) -> list[str]:
     return [Note(text, "skewed")]
 
 
-def tail_notes(weighted: LeastSquaresFit) -> list[str]:
+def tail_notes(weighted: LeastSquaresFit) -> list[Note]:
     """Note heavy tails, with which a mean of squared errors is far from normal."""
     squares = weighted.resid**2
     if (kurtosis := np.mean((squares / squares.mean()) ** 2)) < _HEAVY:
@@ -109,14 +113,14 @@ def tail_notes(weighted: LeastSquaresFit) -> list[str]:
     return [Note(text, "heavy-tails")]
 
 
-def misfit_doubts(weighted: LeastSquaresFit, z: Design) -> list[str]:
+def misfit_doubts(weighted: LeastSquaresFit, z: Design) -> list[Note]:
     """Warn that classical standard errors trust a model of the variance that looks wrong."""
     influence = weighted.influence
     pvalue = misfit_pvalue(weighted, influence.leverage, z)
     if pvalue < _LEVEL:
         cause = (
             "The data reject the model of the variance: the size of the weighted residuals still "
-            f"depends on the regressors or their squares (p = {format_pvalue(pvalue)})."
+            f"depends on the regressors or their squares ({stated_pvalue(pvalue)})."
         )
     elif (ratio := _robust_over_classical(weighted, influence)) > _wide_ratio(weighted.nobs):
         cause = (

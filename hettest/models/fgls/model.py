@@ -182,7 +182,7 @@ class FGLS(BaseFGLS):
             **covariance_fields(weighted, found),
         )
 
-    def _gamma(self, method: str) -> tuple[np.ndarray, list[str]]:
+    def _gamma(self, method: str) -> tuple[np.ndarray, list[Note]]:
         """The coefficients of the log variance, and what the reader should know of them."""
         first, z = self._first, self._z.values
         in_two_steps = self._in_two_steps(method)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hettest._data.checks import check_choice, check_probability
 from hettest._data.frames import common_index
-from hettest.exceptions import code_of, doubt
+from hettest.exceptions import doubt, warn
 from hettest.fits.absorbed import AbsorbedFit
 from hettest.fits.least_squares import LeastSquaresFit
 from hettest.inference.distributions import StudentT
@@ -137,7 +137,7 @@ class VariancePredictions(LeastSquaresResults):
         alpha = check_probability("alpha", alpha)
         scale, z = self._scale(exog, exog_scale, weights, absorb, warn=True)
         for note in tail_notes(self._fit):
-            doubt(note, code_of(note))
+            warn(note)
         found = precision.level_covariance(self.model, self._fit, self.method)
         factor = found.factor
         error = np.linalg.norm(factor[0] + z @ factor[1:], axis=1) / 2

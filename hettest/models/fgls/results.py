@@ -12,6 +12,7 @@ from hettest._data.checks import check_choice, check_flag
 from hettest._parallel import Progress
 from hettest.classical.auxiliary import AuxiliaryTest
 from hettest.classical.calibration import Calibration
+from hettest.exceptions import Note
 from hettest.fits.least_squares import LeastSquaresFit
 from hettest.inference import wald
 from hettest.inference.covariance import Covariance
@@ -127,8 +128,11 @@ class FGLSResults(VariancePredictions):
         notes = [*test.notes, *self._gamma_notes()]
         if self.dispersion != 1 and wald.restrictions(r_matrix, gamma.index)[0][:, 0].any():
             notes.append(
-                "After two steps the constant includes the mean of the log squared standardised "
-                "error, which is -1.27 for normal errors."
+                Note(
+                    "After two steps the constant includes the mean of the log squared "
+                    "standardised error, which is -1.27 for normal errors.",
+                    "two-step-constant",
+                )
             )
         name = "Wald test on the log variance"
         return replace(test, name=name, assumptions=assumptions, notes=tuple(notes))
@@ -191,7 +195,7 @@ class FGLSResults(VariancePredictions):
         summary = super().summary(alpha, test=test)
         return replace(summary, notes=(*summary.notes, *self._gamma_notes()))
 
-    def _gamma_notes(self) -> list[str]:
+    def _gamma_notes(self) -> list[Note]:
         """When to doubt the standard errors of the slopes of the log variance."""
         if not self.model._z.width:
             return []
@@ -203,9 +207,14 @@ class FGLSResults(VariancePredictions):
 
     def _as_fit(self) -> LeastSquaresFit:
         """What the classical tests see."""
-        model, notes = self.model, list[str](self.model.data.dropped())
+        model, notes = self.model, list(self.model.data.dropped())
         if model.expressions.weights_use_fitted:
-            notes.append("The weights come from fitted values, but this test takes them as known.")
+            notes.append(
+                Note(
+                    "The weights come from fitted values, but this test takes them as known.",
+                    "estimated-weights",
+                )
+            )
         fit = model._first.reweighted(self.weights.to_numpy())
         fit = replace(fit, notes=tuple(notes), reported=self._reported())
         if model._z.width:

@@ -6,7 +6,7 @@ import numpy as np
 
 from hettest._linalg import Projection, orthonormal_slopes
 from hettest._linalg.tolerances import NEGLIGIBLE
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.inference.robust_fit import MedianFit
 from hettest.inference.sparsity import inner_bandwidth
 from hettest.models.rank_score.model import fit_log_scale
@@ -76,7 +76,7 @@ def fit_shifts(
     return (slopes + step)[-k:], cov[-k:, -k:]
 
 
-def small_group_doubts(w: np.ndarray, names: Sequence[str]) -> list[str]:
+def small_group_doubts(w: np.ndarray, names: Sequence[str]) -> list[Note]:
     """Warn of a dummy that stands for too few rows to show their variance."""
     for name, column in zip(names, w.T, strict=True):
         counts = np.unique(column, return_counts=True)[1]

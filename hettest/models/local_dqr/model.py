@@ -10,7 +10,7 @@ from hettest._data.checks import check_choice, check_positive
 from hettest._limits import limits
 from hettest._linalg.tolerances import EXACT, NEGLIGIBLE
 from hettest._parallel import Progress
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.inference.resampling import Seed
 from hettest.inference.robust_fit import MedianFit
 from hettest.models.dqr import DQR
@@ -202,19 +202,29 @@ def _check_windows(x: np.ndarray, bandwidth: float, name: str) -> None:
         )
 
 
-def _notes(curve: VarianceCurve, x: np.ndarray, bandwidth: float, trim: float) -> list[str]:
+def _notes(curve: VarianceCurve, x: np.ndarray, bandwidth: float, trim: float) -> list[Note]:
     notes = []
     widened = int(np.sum(np.interp(x, curve.nodes, curve.widths) > 1.25 * bandwidth))
     if widened:
         note = f"The window was widened at {widened:,} of {x.size:,} rows, where data are sparse."
-        notes.append(doubt(f"{note} Use a larger bandwidth.") if widened > x.size / 2 else note)
+        notes.append(
+            doubt(f"{note} Use a larger bandwidth.", "bandwidth")
+            if widened > x.size / 2
+            else Note(note, "bandwidth")
+        )
     if curve.variance.min() < 1e-16 * curve.variance.max():
         notes.append(
-            doubt("The variance is next to zero over part of the data. Is the response tied there?")
+            doubt(
+                "The variance is next to zero over part of the data. Is the response tied there?",
+                "ties",
+            )
         )
     if trim:
         notes.append(
-            "With trim the scale is a robust one. It is the standard deviation if the errors are "
-            "normal, and smaller if their tails are heavier."
+            Note(
+                "With trim the scale is a robust one. It is the standard deviation if the errors "
+                "are normal, and smaller if their tails are heavier.",
+                "trimmed",
+            )
         )
     return notes

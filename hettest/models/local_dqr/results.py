@@ -9,7 +9,7 @@ import pandas as pd
 
 from hettest._data.checks import check_choice, check_probability
 from hettest._parallel import Progress
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.inference import wald
 from hettest.inference.assumptions import model_doubts
 from hettest.inference.calibration import calibrate
@@ -140,7 +140,10 @@ class LocalLinearDQRResults(CoefficientResults):
                 "match."
             )
         if alpha / 2 < 1 / (self.nobs + 1):
-            doubt(f"There are too few rows for alpha={alpha:g}, so the intervals are too short.")
+            doubt(
+                f"There are too few rows for alpha={alpha:g}, so the intervals are too short.",
+                "few-rows",
+            )
         noise = mean_variance(self.model.exog, self.predict_variance().to_numpy(), x)
         variance = self.curve.at(points) * self._factor(w) + noise
         return self._limits(x @ self.coef, variance, alpha, index)
@@ -189,7 +192,11 @@ class LocalLinearDQRResults(CoefficientResults):
         check_choice("terms", terms, ("smooth", "all"))
         resampler = Resampler(n_resamples, rng, n_jobs, progress)
         model = self.model
-        notes = [] if model.data.x.spans_constant else ["The test added an intercept."]
+        notes = (
+            []
+            if model.data.x.spans_constant
+            else [Note("The test added an intercept.", "added-intercept")]
+        )
         name, others = model.scale_name, ", ".join(dict.fromkeys(model._scale.terms[1:]))
         if model.on_fitted:
             plan, name = flatness.fitted_plan(model.data), "the fitted value"
@@ -231,7 +238,8 @@ class LocalLinearDQRResults(CoefficientResults):
             doubt(
                 f"{count:,} of {points.size:,} rows lie outside the data, where "
                 f"{model.scale_name!r} runs from {nodes[0]:g} to {nodes[-1]:g}. The variance there "
-                "is held at its value at the nearest end."
+                "is held at its value at the nearest end.",
+                "outside-data",
             )
         return points, values[:, 1:], index
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from hettest.exceptions import doubt
+from hettest.exceptions import Note, doubt
 from hettest.inference.distributions import ChiSquare
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.models.np_measure.estimate import Corrected
@@ -15,7 +15,7 @@ from hettest.output.summary import Table
 
 
 def equal_measures_test(
-    taus: np.ndarray, first: Corrected, second: Corrected, notes: Iterable[str]
+    taus: np.ndarray, first: Corrected, second: Corrected, notes: Iterable[Note]
 ) -> HypothesisTest:
     """The largest over tau of (H_1 - H_2)^2 / (se_1^2 + se_2^2), against chi-square(1).
 
@@ -43,7 +43,7 @@ def equal_measures_test(
     )
 
 
-def comparison_doubts(first: BaseNPHetMeasure, second: BaseNPHetMeasure) -> list[str]:
+def comparison_doubts(first: BaseNPHetMeasure, second: BaseNPHetMeasure) -> list[Note]:
     """Warn of samples that share rows, or that measure along different variables."""
     notes = []
     labelled = [
@@ -61,5 +61,10 @@ def comparison_doubts(first: BaseNPHetMeasure, second: BaseNPHetMeasure) -> list
         notes.append(doubt(text, "shared-rows"))
     if first.scale_names != second.scale_names:
         names = [", ".join(model.scale_names) for model in (first, second)]
-        notes.append(doubt(f"One fit measures along {names[0]}, and the other along {names[1]}."))
+        notes.append(
+            doubt(
+                f"One fit measures along {names[0]}, and the other along {names[1]}.",
+                "different-variables",
+            )
+        )
     return notes

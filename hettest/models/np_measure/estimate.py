@@ -10,7 +10,7 @@ import numpy as np
 
 from hettest._linalg.tolerances import EXACT
 from hettest._solvers.local_constant import quantile_ranks
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt, warn
 from hettest.fits.influence import Influence
 from hettest.inference.covariance import covariance
 from hettest.inference.dependence import Serial
@@ -123,23 +123,29 @@ def estimate(
     )
 
 
-def tau_doubts(taus: np.ndarray, n: int) -> list[str]:
+def tau_doubts(taus: np.ndarray, n: int) -> list[Note]:
     """Levels at which H is blind, or rests on a handful of the `n` rows."""
     notes = []
     if (np.abs(taus - 0.5) < 0.05 - 1e-9).any():
         notes.append(
-            "Near tau = 0.5 symmetric errors hide any change of scale: their median is 0 whatever "
-            "the variance, and so is H. Rely on taus such as 0.25 and 0.75."
+            Note(
+                "Near tau = 0.5 symmetric errors hide any change of scale: their median is 0 "
+                "whatever the variance, and so is H. Rely on taus such as 0.25 and 0.75.",
+                "powerless",
+            )
         )
     for tau in taus[n * np.minimum(taus, 1 - taus) < _FEWEST_BEYOND][:1]:
         notes.append(
-            f"Fewer than {_FEWEST_BEYOND} of the {n:,} rows lie beyond tau = {tau:g}, so H there "
-            "is mostly noise. Take a less extreme tau, or more rows."
+            Note(
+                f"Fewer than {_FEWEST_BEYOND} of the {n:,} rows lie beyond tau = {tau:g}, so H "
+                "there is mostly noise. Take a less extreme tau, or more rows.",
+                "extreme-tau",
+            )
         )
-    return [doubt(note) for note in notes]
+    return list(map(warn, notes))
 
 
-def dimension_doubts(d: int) -> list[str]:
+def dimension_doubts(d: int) -> list[Note]:
     """Smoothing over so many variables that every window is wide or empty."""
     if d <= _MOST_VARIABLES:
         return []
@@ -151,7 +157,7 @@ def dimension_doubts(d: int) -> list[str]:
     return [doubt(text, "many-variables")]
 
 
-def mean_doubts(smoother: Smoother) -> list[str]:
+def mean_doubts(smoother: Smoother) -> list[Note]:
     """Estimates of the mean whose bias passes for heteroskedasticity."""
     if smoother.mean == "nadaraya-watson":
         cause = "The paper's Nadaraya-Watson mean is biased where the mean is steep or curved"
@@ -162,6 +168,7 @@ def mean_doubts(smoother: Smoother) -> list[str]:
     return [
         doubt(
             f"{cause}. The bias passes for heteroskedasticity, and the test can then reject most "
-            "true nulls. Use mean='local' and mean_bandwidth='auto'."
+            "true nulls. Use mean='local' and mean_bandwidth='auto'.",
+            "biased-mean",
         )
     ]

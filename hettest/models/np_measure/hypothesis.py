@@ -10,7 +10,7 @@ import pandas as pd
 from hettest._data.checks import check_choice
 from hettest._limits import limits
 from hettest._linalg import Projection
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.inference.calibration import choose_method, limit_doubts
 from hettest.inference.distributions import NORMAL, Distribution
 from hettest.inference.hypothesis import HypothesisTest
@@ -50,7 +50,7 @@ def zero_measure_test(
     statistic: str,
     method: str,
     draws: Resampler,
-    notes: list[str],
+    notes: list[Note],
 ) -> HypothesisTest:
     """Test that H is zero at all of `taus`, on a sample in canonical order."""
     check_choice("statistic", statistic, STATISTICS)
@@ -181,12 +181,12 @@ def _local_operations(smoother: Smoother, n_taus: int) -> int:
     return smoother.operations(n_taus) + 4 * len(smoother.x) ** 2
 
 
-def _limit(null: Null, statistic: str, notes: list[str]) -> tuple[np.ndarray, Distribution]:
+def _limit(null: Null, statistic: str, notes: list[Note]) -> tuple[np.ndarray, Distribution]:
     """The statistic at each tau and its limit. Doubts about the limit join `notes`."""
     smoother = null.smoother
     if statistic == "gamma":
         message = "The paper's Gamma lies far below its normal limit, so this test seldom rejects."
-        notes.append(doubt(f"{message} Use method='bootstrap'."))
+        notes.append(doubt(f"{message} Use method='bootstrap'.", "unsafe-limit"))
         return null.observed(), NORMAL
     notes += limit_doubts("asymptotic", _overrejection(smoother, null.y), "bootstrap")
     limit = statistics.saving_distribution(smoother)

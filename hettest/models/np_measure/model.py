@@ -8,7 +8,7 @@ from hettest._data import build
 from hettest._data.build import Missing
 from hettest._data.checks import check_choice, check_count, check_taus
 from hettest._parallel import Progress, check_execution
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.inference.resampling import Resampler, Seed, generator
 from hettest.inference.ties import Ties
 from hettest.models.np_measure.estimate import dimension_doubts, estimate, mean_doubts, tau_doubts
@@ -180,7 +180,9 @@ class NPHetMeasure(BaseNPHetMeasure):
             *(ties.doubts() or _rounding_doubts(ties)),
         ]
         if degree == 0 and (h > np.ptp(x, axis=0)).all():
-            notes.append(doubt("The bandwidth exceeds the range of x, so H can see little."))
+            notes.append(
+                doubt("The bandwidth exceeds the range of x, so H can see little.", "bandwidth")
+            )
         return NPHetMeasureResults(
             model=self,
             taus=taus,
@@ -202,7 +204,7 @@ class NPHetMeasure(BaseNPHetMeasure):
         )
 
 
-def _rounding_doubts(ties: Ties) -> list[str]:
+def _rounding_doubts(ties: Ties) -> list[Note]:
     if ties.step <= _INFLATING * ties.scale:
         return []
     text = (

@@ -10,7 +10,7 @@ import pandas as pd
 
 from hettest._data.checks import check_choice, check_probability, check_taus
 from hettest._parallel import Progress
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.inference.assumptions import dependence_doubts, serial_doubts
 from hettest.inference.distributions import NORMAL
 from hettest.inference.hypothesis import HypothesisTest
@@ -171,7 +171,12 @@ class NPHetMeasureResults(Results):
         notes = comparison_doubts(self.model, other.model)
         notes += skew_doubts(self._scheme.is_skewed or other._scheme.is_skewed)
         if not np.array_equal(self.support, other.support):
-            notes.append("The fits have different supports, which is part of what is compared.")
+            notes.append(
+                Note(
+                    "The fits have different supports, which is part of what is compared.",
+                    "different-variables",
+                )
+            )
         return equal_measures_test(self.taus, self._corrected, theirs, notes)
 
     def to_dict(self, alpha: float = 0.05, *, test: HypothesisTest | bool = True) -> dict[str, Any]:
@@ -283,7 +288,8 @@ class NPHetMeasureResults(Results):
             doubt(
                 f"{outside.any(axis=1).sum():,} of the new rows lie outside the data, where "
                 f"{self._names[j]} runs from {low[j]:g} to {high[j]:g}. A local fit only guesses "
-                "there."
+                "there.",
+                "outside-data",
             )
         return x, controls, index
 

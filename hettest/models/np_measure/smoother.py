@@ -125,6 +125,7 @@ class Smoother:
         weights = self.windows.n_weights
         mean_weights = 0 if self.mean == "constant" else self.mean_windows.n_weights
         building = d * (3 * weights + 5 * mean_weights) * (1.5 + responses / 100)
+        building += d * 25 * mean_weights * leave_out  # The fit tries several windows for the mean.
         each = 100 * n + 0.03 * mean_weights
         if self.degree:
             fits = m + n * leave_out
@@ -138,7 +139,8 @@ class Smoother:
         limits.check("cells", 4 * n_taus * len(self.x), "The table of local quantiles")
         limits.check(
             "operations",
-            self.operations(n_taus, responses, leave_out=leave_out),
+            # The fit leaves room for its corrected estimate and its test, which smooth again.
+            self.operations(n_taus, responses, leave_out=leave_out) * (4 if responses == 1 else 1),
             f"Smoothing {len(self.x):,} rows" + (f" {responses:,} times" if responses > 1 else ""),
             "Its cost grows with the square of the number of distinct values of x. Round x, use "
             "degree=0, or take fewer rows, taus or resamples.",

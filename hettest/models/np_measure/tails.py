@@ -10,7 +10,7 @@ import numpy as np
 from hettest._linalg import orthonormal_slopes
 from hettest._solvers.local_constant import weighted_quantiles
 from hettest._thresholds import PLAIN_Z
-from hettest.exceptions import doubt
+from hettest.exceptions import Note, doubt
 from hettest.inference.density import robust_scale
 from hettest.inference.robust_fit import MedianFit
 from hettest.models.np_measure.smoother import Smoother
@@ -62,7 +62,7 @@ def is_strong(errors: np.ndarray, n: int) -> bool:
     return bool(abs(_skewness(errors)) > max(_STRONG, PLAIN_Z / np.sqrt(n)))
 
 
-def skew_doubts(is_skewed: bool) -> list[str]:
+def skew_doubts(is_skewed: bool) -> list[Note]:
     """Warn that the standard errors of H are too small."""
     return [doubt(SKEW_WARNING, "skewed-errors")] if is_skewed else []
 
@@ -106,7 +106,7 @@ def dominant_share(smoother: Smoother, errors: np.ndarray) -> float:
     return share if share > 0.5 and _has_gross_errors(smoother, errors) else 0.0
 
 
-def outlier_doubts(smoother: Smoother, errors: np.ndarray) -> list[str]:
+def outlier_doubts(smoother: Smoother, errors: np.ndarray) -> list[Note]:
     """What one dominant row does to the results."""
     if not (share := dominant_share(smoother, errors)):
         return []
@@ -114,7 +114,8 @@ def outlier_doubts(smoother: Smoother, errors: np.ndarray) -> list[str]:
         doubt(
             f"One row holds {share:.0%} of the squared residuals. It drags the local mean, which "
             "distorts H and its limit, though the bootstrap allows for it. Check that row, "
-            "or transform the response."
+            "or transform the response.",
+            "outliers",
         )
     ]
 

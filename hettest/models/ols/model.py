@@ -4,13 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 from hettest._data.build import Missing
-from hettest._data.checks import check_choice
 from hettest.exceptions import InputError, code_of
 from hettest.fits import expressions
 from hettest.fits.adapters import as_fit
 from hettest.fits.least_squares import LeastSquaresFit
 from hettest.inference.covariance import with_groups
-from hettest.inference.standard_errors import COV_TYPES, fit_covariance
+from hettest.inference.standard_errors import fit_covariance, resolve_cov_type
 from hettest.models.least_squares import covariance_fields
 from hettest.models.ols.results import BaseOLS, OLSResults
 
@@ -163,7 +162,7 @@ class OLS(BaseOLS):
         groups : str or array-like, optional
             With ``cov_type="cluster"``, the same as the model's ``cluster=``.
         """
-        check_choice("cov_type", cov_type, COV_TYPES)
+        resolve_cov_type(self.data, cov_type)
         model = self if groups is None else self._with(with_groups(self.data, cov_type, groups))
         solution = model._solution
         found = fit_covariance(solution, cov_type, lags)

@@ -7,6 +7,7 @@ import numpy as np
 from hettest.classical import regressors
 from hettest.classical.auxiliary import Auxiliary
 from hettest.classical.calibration import NULL
+from hettest.exceptions import Note
 from hettest.fits.adapters import as_fit
 from hettest.fits.protocol import Fit
 from hettest.fits.variables import scale_design
@@ -47,7 +48,10 @@ def serial_breusch_pagan(
         assumptions=f"a correct mean, dependence that dies out within {lags:,} periods",
         notes=[
             *fit.notes,
-            "This tests whether the variance follows these variables. To test whether it follows "
-            "its own past, use arch_lm.",
+            Note(
+                "This tests whether the variance follows these variables. To test whether it "
+                "follows its own past, use arch_lm.",
+                "not-arch",
+            ),
         ],
     )

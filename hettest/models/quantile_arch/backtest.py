@@ -18,7 +18,7 @@ from hettest._limits import limits
 from hettest._linalg import Projection, ratio
 from hettest._linalg.tolerances import NEGLIGIBLE
 from hettest._parallel import run_tasks
-from hettest.exceptions import InputError
+from hettest.exceptions import InputError, Note
 from hettest.fits.adapters.series import RESIDUALS, STANDARDISED
 from hettest.inference.calibration import Cost, Plan, calibrate, choose_method, limit_doubts
 from hettest.inference.distributions import ChiSquare
@@ -152,7 +152,7 @@ class Backtest:
     tau: float
     window: int
     refit_every: int
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _model: BaseQuantileARCH
     _forecasts: np.ndarray
     _tests: dict[str, HypothesisTest]
@@ -281,7 +281,12 @@ def roll_forward(
     hits = _breached(model.endog[window:], forecasts, tau).astype(float)
     tests = breach_tests(hits, rate, forecasts, method, draws)
     if (expected := rate * len(hits)) < _FEWEST_BREACHES:
-        notes.append(f"Only {expected:.2g} breaches are expected, so the tests have little power.")
+        notes.append(
+            Note(
+                f"Only {expected:.2g} breaches are expected, so the tests have little power.",
+                "powerless",
+            )
+        )
     notes += dict.fromkeys(note for test in tests.values() for note in test.notes)
     return Backtest(
         tau=tau,
@@ -338,17 +343,24 @@ def _checked_window(model: BaseQuantileARCH, window: Any) -> int:
     return window
 
 
-def _foresight_notes(model: BaseQuantileARCH) -> list[str]:
+def _foresight_notes(model: BaseQuantileARCH) -> list[Note]:
     """Say where a forecast may know more than the past of the series."""
     notes = []
     if {RESIDUALS, STANDARDISED} & set(model.data.notes):
         notes.append(
-            "The series is the residuals of a model that was fitted to all its rows, so the "
-            "forecasts are not wholly out of sample."
+            Note(
+                "The series is the residuals of a model that was fitted to all its rows, so the "
+                "forecasts are not wholly out of sample.",
+                "in-sample",
+            )
         )
     design = model.data.x
     if set(range(design.width)) - {design.constant, *model._mean.own_lags}:
-        notes.append("Each forecast takes its own period's regressors of the mean as known.")
+        notes.append(
+            Note(
+                "Each forecast takes its own period's regressors of the mean as known.", "in-sample"
+            )
+        )
     return notes
 
 

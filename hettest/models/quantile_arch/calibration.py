@@ -9,7 +9,7 @@ import pandas as pd
 from hettest._data.checks import check_choice
 from hettest._limits import limits
 from hettest._linalg import orthonormal_slopes, ratio
-from hettest.exceptions import doubt
+from hettest.exceptions import Note, doubt
 from hettest.inference.aligned_ranks import absolute_rank_scores
 from hettest.inference.calibration import METHODS, Cost, Plan, calibrate, choose_method
 from hettest.inference.density import kernel_density, silverman_bandwidth
@@ -38,7 +38,7 @@ _HEAVILY_TIED = 0.1
 
 
 def arch_test(
-    variant: Variant, mean: MeanFit, method: str, draws: Resampler, notes: tuple[str, ...]
+    variant: Variant, mean: MeanFit, method: str, draws: Resampler, notes: tuple[Note, ...]
 ) -> HypothesisTest:
     """Test that the variance of `mean`'s residuals does not depend on their past."""
     given, cells = check_choice("method", method, METHODS), work(variant, mean)
@@ -46,27 +46,33 @@ def arch_test(
     method, obstacle = choose_method(given, cost, lambda: limit_obstacle(variant, mean))
     if obstacle and given == "auto":
         variant, method, reason = _without_limit(variant, mean, obstacle)
-        notes += (reason,)
+        notes += (Note(reason, "other-statistic"),)
     elif obstacle:
         message = f"The limit distribution may be inaccurate, since {obstacle}."
         message += " Prefer method='permutation'."
         grave = variant.criterion or (
             variant.uses_quantiles and _largest_atom(mean) > _HEAVILY_TIED
         )
-        notes += (doubt(message) if grave else message,)
+        notes += (doubt(message, "unsafe-limit") if grave else Note(message, "unsafe-limit"),)
     observed = variant.by_decay(mean.resid[None])[0]
     if variant.uses_quantiles and not observed.any():
         notes += (
             doubt(
                 "Ties hold every regression quantile flat, so this test can see nothing. Use "
-                "statistic='rank'."
+                "statistic='rank'.",
+                "ties",
             ),
         )
     reach = "at any lag" if any(variant.decays) else f"up to lag {variant.lags}"
     null = f"no ARCH {reach}: the variance does not depend on the past"
     if method == "permutation":
         if variant.criterion:
-            notes += (f"Each permutation chose its own order by {variant.criterion.upper()}.",)
+            notes += (
+                Note(
+                    f"Each permutation chose its own order by {variant.criterion.upper()}.",
+                    "chosen-lags",
+                ),
+            )
         advice = "Use fewer lags, quantiles or resamples, or statistic='rank', method='asymptotic'."
         operations = int(100 * cells * draws.n_resamples)
         limits.check("operations", operations, "The permutation test", advice)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hettest._linalg.tolerances import TIED
-from hettest.exceptions import doubt
+from hettest.exceptions import Note, doubt
 from hettest.models.quantile_arch.memory import Past
 
 
@@ -22,7 +22,7 @@ def error_quantiles(errors: np.ndarray, taus: np.ndarray) -> np.ndarray:
     return np.quantile(errors, taus, method="weibull")
 
 
-def tail_doubts(rows: int, taus: np.ndarray) -> list[str]:
+def tail_doubts(rows: int, taus: np.ndarray) -> list[Note]:
     """Warn of a quantile beyond the most extreme of `rows` errors."""
     rarest = min(taus.min(), 1 - taus.max())
     if rarest * (rows + 1) >= 1 - TIED:
@@ -30,7 +30,8 @@ def tail_doubts(rows: int, taus: np.ndarray) -> list[str]:
     return [
         doubt(
             f"{rows:,} rows cannot show a tail of {rarest:g}: the most extreme error was used, "
-            "which understates it."
+            "which understates it.",
+            "few-rows",
         )
     ]
 

@@ -144,7 +144,7 @@ class QuantileARCH(BaseQuantileARCH):
             notes=tuple(notes),
         )
 
-    def _clustering_notes(self, fit: ScaleFit) -> list[str]:
+    def _clustering_notes(self, fit: ScaleFit) -> list[Note]:
         pvalue = series.clustering_left(fit.signed_errors)
         if pvalue is None:
             return []
@@ -183,20 +183,23 @@ def _series_data(endog: Any, exog: Any, missing: Missing) -> ModelData:
     return replace(build.from_arrays(resid, exog, missing=missing), notes=notes)
 
 
-def _scale_notes(fit: ScaleFit) -> list[str]:
+def _scale_notes(fit: ScaleFit) -> list[Note]:
     linear = fit.design @ fit.direction
     raised = int(np.sum(fit.scale > linear))
     if not raised:
         return []
     floor = f"a floor of {fit.scale.min() / fit.scale.mean():.0%} of its mean"
     if linear.min() > 0:
-        return [f"The fitted scale is held at {floor} in {raised:,} of the rows."]
+        return [
+            Note(f"The fitted scale is held at {floor} in {raised:,} of the rows.", "scale-floor")
+        ]
     advice = "try fewer lags"
     if fit.past.lags == 1 and (fit.past.decay or fit.past.asymmetric):
         advice = "try asymmetric=False" if fit.past.asymmetric else "try a smaller memory"
     return [
         doubt(
             f"The fitted scale is not positive in {np.sum(linear <= 0):,} of the rows, since some "
-            f"estimates are negative. It is held at {floor}. The test is not affected; {advice}."
+            f"estimates are negative. It is held at {floor}. The test is not affected; {advice}.",
+            "scale-not-positive",
         )
     ]

@@ -16,7 +16,7 @@ from hettest._linalg import is_constant, ratio
 from hettest._linalg.tolerances import SOLVED, TIED
 from hettest._solvers.quantile import QuantileSolver
 from hettest._thresholds import PLAIN_Z
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.inference.assumptions import plain_correlation
 from hettest.models.base import Model
 from hettest.models.quantile_arch.estimation import ScaleFit
@@ -220,7 +220,7 @@ def clustering_left(errors: np.ndarray) -> float | None:
     return pvalue if pvalue < _PLAIN_PVALUE else None
 
 
-def level_doubts(data: ModelData, resid: np.ndarray) -> list[str]:
+def level_doubts(data: ModelData, resid: np.ndarray) -> list[Note]:
     """Warn of a series that is not centred on zero, or whose level its past predicts."""
     centred = resid - resid.mean()
     products = centred[1:] * centred[:-1] / (centred @ centred)
@@ -247,4 +247,4 @@ def level_doubts(data: ModelData, resid: np.ndarray) -> list[str]:
         )
     else:
         return []
-    return [doubt(message)]
+    return [doubt(message, "not-returns")]

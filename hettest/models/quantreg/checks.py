@@ -27,7 +27,7 @@ def increasing_taus(given: Any) -> np.ndarray:
     return taus
 
 
-def tail_notes(taus: np.ndarray, n: int) -> list[str]:
+def tail_notes(taus: np.ndarray, n: int) -> list[Note]:
     """Refuse a tau too extreme for `n` rows, and say where few rows lie beyond the fit."""
     tails = np.minimum(taus, 1 - taus)
     if (extreme := n * tails < _FEWEST_BEYOND - TIED).any():
@@ -45,7 +45,7 @@ def tail_notes(taus: np.ndarray, n: int) -> list[str]:
     return [doubt(text, "extreme-tau") if n * tails.min() < 1 - TIED else Note(text, "extreme-tau")]
 
 
-def design_notes(data: ModelData, taus: np.ndarray, solver: QuantileSolver) -> list[str]:
+def design_notes(data: ModelData, taus: np.ndarray, solver: QuantileSolver) -> list[Note]:
     """Name cells too small for their quantile, and rows of very high leverage."""
     x, notes = data.x.values, _cell_notes(data.x, taus)
     others = [j for j in range(data.x.width) if j not in data.x.marked_rows]
@@ -55,7 +55,7 @@ def design_notes(data: ModelData, taus: np.ndarray, solver: QuantileSolver) -> l
     return notes
 
 
-def uniqueness_doubts(taus: np.ndarray) -> list[str]:
+def uniqueness_doubts(taus: np.ndarray) -> list[Note]:
     """Warn of the taus at which the minimum is reached by many coefficients."""
     text = (
         f"The solution at tau = {_named(taus)} is not unique: other coefficients fit equally "
@@ -64,7 +64,7 @@ def uniqueness_doubts(taus: np.ndarray) -> list[str]:
     return [doubt(text, "not-unique")] if taus.size else []
 
 
-def fallback_doubts(taus: np.ndarray, cov_type: str) -> list[str]:
+def fallback_doubts(taus: np.ndarray, cov_type: str) -> list[Note]:
     """Warn of the taus at which `cov_type` was undefined."""
     text = (
         f"The rows near the quantile {_named(taus)} are too few or too tied for cov_type="
@@ -83,7 +83,7 @@ def weights_follow_signs(resid: np.ndarray, tau: float, weights: np.ndarray | No
     return bool(excess > max(PLAIN_Z * sd, _PLAIN_CHANGE * variance * squares.sum()))
 
 
-def weight_doubts(taus: np.ndarray, cov_type: str) -> list[str]:
+def weight_doubts(taus: np.ndarray, cov_type: str) -> list[Note]:
     """Warn of the taus at which `weights_follow_signs`."""
     text = (
         f"The survey weights depend on the response, which cov_type={cov_type!r} does not allow "
@@ -92,7 +92,7 @@ def weight_doubts(taus: np.ndarray, cov_type: str) -> list[str]:
     return [doubt(text, "informative-weights")] if taus.size else []
 
 
-def zero_error_doubts(variances: np.ndarray, data: ModelData) -> list[str]:
+def zero_error_doubts(variances: np.ndarray, data: ModelData) -> list[Note]:
     """Warn of standard errors that ties have made zero."""
     x = data.x.values
     negligible = variances * np.einsum("ij,ij->j", x, x) / len(x) <= TIED**2 * data.y.var()
@@ -106,7 +106,7 @@ def zero_error_doubts(variances: np.ndarray, data: ModelData) -> list[str]:
     return [doubt(text, "ties")]
 
 
-def _cell_notes(design: Design, taus: np.ndarray) -> list[str]:
+def _cell_notes(design: Design, taus: np.ndarray) -> list[Note]:
     n, tails = len(design.values), np.minimum(taus, 1 - taus)
     cells = {design.names[j]: len(rows) for j, rows in design.marked_rows.items() if len(rows) < n}
     marked: dict[str, int] = {}

@@ -11,7 +11,7 @@ from hettest._linalg import ratio
 from hettest._parallel import run_tasks
 from hettest._solvers.quantile import QuantileSolver, Solution
 from hettest._storable import Storable
-from hettest.exceptions import code_of, collected_doubts, doubt
+from hettest.exceptions import Note, collected_doubts, doubt, warn
 from hettest.inference import sparsity
 from hettest.inference.dependence import Clustered, Independent
 from hettest.inference.quantile_covariance import Bootstrap, single_cluster_doubts
@@ -57,7 +57,7 @@ class QuantileFits(Storable):
 
 def fit_quantiles(
     data: ModelData, taus: np.ndarray, cov_type: str, resampler: Resampler
-) -> tuple[QuantileFits, list[str]]:
+) -> tuple[QuantileFits, list[Note]]:
     """The fits at increasing `taus`, and notes on them."""
     sample = data.sorted()
     (n, p), weights = sample.x.shape, relative_weights(sample)
@@ -85,7 +85,7 @@ def fit_quantiles(
     df_resid = min(fit.df_resid for fit in fits)
     notes = checks.uniqueness_doubts(taus[[not fit.unique for fit in fits]])
     for note, is_doubt in dict.fromkeys(each for fit in fits for each in fit.notes):
-        notes.append(doubt(note, code_of(note)) if is_doubt else note)
+        notes.append(warn(note) if is_doubt else note)
 
     factors = np.array([fit.factor for fit in fits])
     # A density from m rows has the relative variance 1 / m, as the root of a chi-square(m / 2) has.
@@ -144,7 +144,7 @@ class _Fit:
     cov_type: str
     df_resid: int
     weights_matter: bool = False
-    notes: list[tuple[str, bool]] = field(default_factory=list)
+    notes: list[tuple[Note, bool]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from hettest._data.model_data import ModelData
 from hettest._limits import limits
 from hettest._linalg import ratio, symmetric_root
 from hettest._thresholds import FEW_CLUSTERS_FOR_QUANTILES
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.inference.distributions import NORMAL, FisherF
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import generator
@@ -45,7 +45,7 @@ def slope_columns(data: ModelData, names: Any) -> list[int]:
 
 
 def equal_slopes_test(
-    data: ModelData, fits: QuantileFits, columns: list[int], clustered: bool, notes: list[str]
+    data: ModelData, fits: QuantileFits, columns: list[int], clustered: bool, notes: list[Note]
 ) -> HypothesisTest:
     """The Wald statistic W of the q differences between successive taus, as an F ratio.
 
@@ -77,7 +77,7 @@ def equal_slopes_test(
     )
 
 
-def comparison_doubts(data: ModelData, fits: QuantileFits) -> list[str]:
+def comparison_doubts(data: ModelData, fits: QuantileFits) -> list[Note]:
     """Warn where slopes differ between quantiles although the errors have one distribution."""
     notes = []
     if (count := min(effective_clusters(data), default=np.inf)) < FEW_CLUSTERS_FOR_QUANTILES:

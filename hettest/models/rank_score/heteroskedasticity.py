@@ -10,7 +10,7 @@ from hettest._data.design import Design
 from hettest._data.model_data import ModelData
 from hettest._data.order import SortedSample
 from hettest._linalg.tolerances import SOLVED
-from hettest.exceptions import InputError
+from hettest.exceptions import InputError, Note
 from hettest.inference import aligned_ranks
 from hettest.inference.assumptions import model_doubts
 from hettest.inference.calibration import METHODS, choose_method, limit_doubts
@@ -33,7 +33,7 @@ def scale_design(data: ModelData) -> Design:
 
 def choose_statistic(
     data: ModelData, rows: np.ndarray, statistic: str, alternative: str
-) -> tuple[str, Split, list[str]]:
+) -> tuple[str, Split, list[Note]]:
     """Check the options, and settle what "auto" stands for. It reads the designs, never y."""
     check_choice("statistic", statistic, STATISTICS)
     z = scale_design(data)
@@ -49,9 +49,10 @@ def choose_statistic(
         return statistic, split, []
     if split.share >= _SHARE_FOR_RANK_SCORES:
         return "rank-score", split, []
-    note = (
+    note = Note(
         f"{split.overlap('mean')}. Regression rank scores cannot see into that span, so aligned "
-        "ranks were used."
+        "ranks were used.",
+        "other-statistic",
     )
     return "aligned", split, [note]
 
@@ -84,7 +85,7 @@ def _rank_score_test(
     split: Split,
     option: ScoreOption | None,
     method: str,
-    notes: list[str],
+    notes: list[Note],
     finish: Callable[..., HypothesisTest],
 ) -> HypothesisTest:
     """(Z'Z)^-1/2 Z'b / A, with Z less its projection on X (Navrátil and Jurečková 2014)."""
@@ -96,7 +97,11 @@ def _rank_score_test(
         raise InputError("Every row has the same rank score: the rows are too few or too tied.")
     if tied:
         variance = b @ b / (n - p)
-        notes.append("Tied rows share their rank scores, and the variance allows for that.")
+        notes.append(
+            Note(
+                "Tied rows share their rank scores, and the variance allows for that.", "tied-ranks"
+            )
+        )
     weights = standardised(z, variance * z.T @ z)
 
     def sums_of(shuffled: np.ndarray) -> np.ndarray:
@@ -114,7 +119,7 @@ def _aligned_test(
     split: Split,
     option: ScoreOption | None,
     method: str,
-    notes: list[str],
+    notes: list[Note],
     finish: Callable[..., HypothesisTest],
 ) -> HypothesisTest:
     """V^-1/2 Z'a, for scores a of the ranks of |residual|. V allows for the fit's error."""
@@ -122,7 +127,9 @@ def _aligned_test(
     notes = [*notes, *score_notes]
     ranks = aligned_ranks.align(sample.x, sample.y, score)
     if ranks.is_smoothed:
-        notes.append("Many responses are tied, so the fit and the ranks were smoothed.")
+        notes.append(
+            Note("Many responses are tied, so the fit and the ranks were smoothed.", "smoothed")
+        )
     if not ranks.scores.std() > 1e-4 * score(np.linspace(0.01, 0.99, 99)).std():
         raise InputError("Every residual has the same size, so there are no ranks to compare.")
     weights = standardised(split.tested, ranks.covariance(split.tested, split.nuisance))

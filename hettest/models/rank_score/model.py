@@ -16,7 +16,7 @@ from hettest._data.model_data import ModelData
 from hettest._linalg import inverse_gram, orthonormal_slopes
 from hettest._linalg.tolerances import NEGLIGIBLE, TIED
 from hettest._solvers.quantile import QuantileSolver
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.inference import sparsity
 from hettest.inference.log_scale import scale_score, solve_log_scale
 from hettest.inference.quantile_covariance import leverage_doubts, quantile_influence
@@ -77,7 +77,7 @@ class RankScoreHet(Model):
     def _setup(self, data: ModelData) -> None:
         data = model_data.checked_regression(data, extra_rows=3)
         if not data.x.spans_constant:
-            note = "An intercept was added, since the ranks need one."
+            note = Note("An intercept was added, since the ranks need one.", "added-intercept")
             data = replace(data, x=data.x.with_intercept(), notes=(*data.notes, note))
             data = model_data.checked_regression(data, extra_rows=3)
         self.data = data
@@ -101,14 +101,27 @@ class RankScoreHet(Model):
                 "study. Check that none of them was computed from it."
             )
         if not solution.unique:
-            notes.append("The median regression is not unique: other params fit equally well.")
+            notes.append(
+                Note(
+                    "The median regression is not unique: other params fit equally well.",
+                    "not-unique",
+                )
+            )
         if (zeros := int(np.sum(resid == 0))) > p + 0.05 * n:
             notes.append(
-                f"{zeros:,} tied responses lie on the median fit. The standard errors are rough, "
-                "and scale_params describe the other rows."
+                Note(
+                    f"{zeros:,} tied responses lie on the median fit. The standard errors are "
+                    "rough, and scale_params describe the other rows.",
+                    "ties",
+                )
             )
         if len(Ties(y, resid).counts) == 2:
-            notes.append(doubt("The response takes two values, so its mean sets its variance."))
+            notes.append(
+                doubt(
+                    "The response takes two values, so its mean sets its variance.",
+                    "discrete-response",
+                )
+            )
 
         even = np.column_stack([np.full(n, n**-0.5), orthonormal_slopes(x)])
         cov_type, density = "nid", sparsity.difference_density(solver, x, y, 0.5)
@@ -122,7 +135,9 @@ class RankScoreHet(Model):
             notes.append(
                 doubt(
                     f"Too few rows lie off the median fit to estimate the scale's slope in "
-                    f"{', '.join(unknown[:6])}. Merge rare categories, or leave them out of scale=."
+                    f"{', '.join(unknown[:6])}. Merge rare categories, or leave them out of "
+                    "scale=.",
+                    "few-rows",
                 )
             )
         notes += _leverage_doubts(self.data, z)
@@ -138,7 +153,7 @@ class RankScoreHet(Model):
         )
 
 
-def _leverage_doubts(data: ModelData, z: Design) -> list[str]:
+def _leverage_doubts(data: ModelData, z: Design) -> list[Note]:
     """Warn of a slope of the median, or else of the scale, that rests on one row."""
     x, centred = data.x, z.values - z.values.mean(axis=0)
     notes = leverage_doubts(x.values @ inverse_gram(x.values), x.names, data.index)

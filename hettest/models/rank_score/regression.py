@@ -6,7 +6,7 @@ from scipy import special
 from hettest._data.checks import check_choice, check_number
 from hettest._data.model_data import ModelData
 from hettest._linalg import independent_columns
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.inference.calibration import METHODS
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import RandomSigns, Resampler
@@ -20,7 +20,7 @@ _SIGN_TEST_LEVEL = 0.001
 
 def regression_split(
     data: ModelData, rows: np.ndarray, alternative: str
-) -> tuple[Split, list[str]]:
+) -> tuple[Split, list[Note]]:
     """The mean regressors on `rows`, with the scale regressors projected out."""
     x = data.x.slopes
     if not x.width:
@@ -60,8 +60,11 @@ def regression_test(
     split, notes = regression_split(data, rows, alternative)
     if len(rows) < len(y):
         notes.append(
-            f"{len(y) - len(rows):,} responses equal the location. They have no sign and no "
-            "logarithm, and were left out."
+            Note(
+                f"{len(y) - len(rows):,} responses equal the location. They have no sign and no "
+                "logarithm, and were left out.",
+                "zero-residual",
+            )
         )
     signs, values = np.sign(y[rows]), z.values[rows]
     notes += _check_signs(signs, location)
@@ -73,7 +76,11 @@ def regression_test(
     covariance = score.variance * tested.T @ tested
     if tied:
         covariance = (tested.T * b**2) @ tested
-        notes.append("Tied rows share their rank scores, and the variance allows for that.")
+        notes.append(
+            Note(
+                "Tied rows share their rank scores, and the variance allows for that.", "tied-ranks"
+            )
+        )
     weights = standardised(tested, covariance) * b[:, None]
     return conclude(
         signs @ weights,
@@ -91,7 +98,7 @@ def regression_test(
     )
 
 
-def _check_signs(signs: np.ndarray, location: float) -> list[str]:
+def _check_signs(signs: np.ndarray, location: float) -> list[Note]:
     n, above = len(signs), int(np.sum(signs > 0))
     if 2 * special.bdtr(min(above, n - above), n, 0.5) >= _SIGN_TEST_LEVEL:
         return []
@@ -99,6 +106,7 @@ def _check_signs(signs: np.ndarray, location: float) -> list[str]:
         doubt(
             f"{above:,} of {n:,} responses lie above location={location:g}, where the null expects "
             "half. Unless the slopes explain that, the location is wrong and so is the p-value: "
-            "pass the known intercept as location=, or use wald_test."
+            "pass the known intercept as location=, or use wald_test.",
+            "wrong-location",
         )
     ]

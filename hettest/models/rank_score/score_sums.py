@@ -9,7 +9,7 @@ import numpy as np
 from hettest._data.checks import check_choice
 from hettest._data.design import Design
 from hettest._linalg import orthonormal_slopes
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.inference.calibration import Plan, calibrate
 from hettest.inference.distributions import NORMAL, ChiSquare
 from hettest.inference.hypothesis import TAILS, HypothesisTest
@@ -77,7 +77,7 @@ class Split:
             f"{self.weakest}"
         )
 
-    def check_visible(self, role: str, way_out: str) -> list[str]:
+    def check_visible(self, role: str, way_out: str) -> list[Note]:
         """Refuse a direction that rank scores cannot see, and warn of one that they hardly can."""
         if self.is_blind:
             raise InputError(
@@ -85,7 +85,12 @@ class Split:
                 f"that span. {way_out}"
             )
         if self.share < _LITTLE_LEFT:
-            return [doubt(f"{self.overlap(role)}, so the test has little power there. {way_out}")]
+            return [
+                doubt(
+                    f"{self.overlap(role)}, so the test has little power there. {way_out}",
+                    "powerless",
+                )
+            ]
         return []
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from hettest._data.checks import check_choice
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, Note, doubt
 from hettest.inference.aligned_ranks import ScoreFunction, log_score
 from hettest.inference.distributions import NORMAL
 
@@ -64,7 +64,7 @@ class Score:
     phi: ScoreFunction
     antiderivative: ScoreFunction
     variance: float
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 def _normal_quantile(t: np.ndarray) -> np.ndarray:
@@ -119,11 +119,16 @@ def scale_score(score: ScoreOption | None) -> Score:
     mean = cell_integrals(given, mesh[:-1], mesh[1:]).sum()
     notes = []
     if np.corrcoef(given(_PROBE), np.abs(_PROBE - 0.5))[0, 1] < 0.1:
-        notes = [doubt("score is not U-shaped, so large values need not mean a larger scale.")]
+        notes = [
+            doubt(
+                "score is not U-shaped, so large values need not mean a larger scale.",
+                "score-shape",
+            )
+        ]
     return _integrated(lambda t: given(t) - mean, mesh, notes)
 
 
-def aligned_score(score: ScoreOption | None) -> tuple[str, ScoreFunction, tuple[str, ...]]:
+def aligned_score(score: ScoreOption | None) -> tuple[str, ScoreFunction, tuple[Note, ...]]:
     """The name, function and notes of a score for ranks of absolute residuals.
 
     A U-shaped score is folded about 1/2, as Fligner and Killeen (1976) do.
@@ -158,7 +163,7 @@ def signed_score(score: ScoreOption) -> Score:
     return _integrated(odd, adapted_mesh(odd), [])
 
 
-def _integrated(phi: ScoreFunction, mesh: np.ndarray, notes: list[str]) -> Score:
+def _integrated(phi: ScoreFunction, mesh: np.ndarray, notes: list[Note]) -> Score:
     squares = cell_integrals(lambda t: phi(t) ** 2, mesh[:-1], mesh[1:])
     at_the_ends = (mesh[1:] < 1e-9) | (mesh[:-1] > 1 - 1e-9)
     if not squares[at_the_ends].sum() < 0.01 * squares.sum():

@@ -212,3 +212,36 @@ def test_nothing_is_n_by_n():
                 results.wild_bootstrap("x1", n_resamples=19),
             )
         assert all(0 < test.pvalue <= 1 for test in tests)
+
+
+def test_a_negative_two_way_variance_gives_the_larger_one_way_error():
+    firm, year = np.divmod(np.arange(400), 20)
+    data = {"firm": firm, "year": year, "x": 1.0 * (firm % 2 == year % 2) - 0.5}
+    # Each x e cancels within its firm and its year, but for a little noise.
+    data["y"] = (-1.0) ** (firm // 2 + year // 2) + np.random.default_rng(0).normal(size=400) / 99
+
+    def error(cluster):
+        return ht.OLS.from_formula("y ~ x", data, cluster=cluster).fit(cov_type="CR1").bse["x"]
+
+    with pytest.warns(ht.HettestWarning) as caught:
+        found = error(["firm", "year"])
+    assert [each.message.code for each in caught] == ["not-positive"]
+    assert found == pytest.approx(max(error("firm"), error("year")))
+
+
+def test_a_sum_of_three_effects_that_no_rows_identify_is_not_predicted():
+    """Any two of the categories are connected, but the cohort is the year less the age."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(6, size=(900, 2)), columns=["age", "year"])
+    data = data.assign(cohort=data.year - data.age, x=rng.random(900), y=rng.random(900))
+    fit = ht.OLS.from_formula("y ~ x", data, absorb=["age", "year", "cohort"]).fit()
+    with pytest.warns(ht.HettestWarning, match="1 of the new rows"):
+        found = fit.predict(data[:2].assign(cohort=data.cohort[:2] + np.arange(2)))
+    np.testing.assert_allclose(found, [fit.fittedvalues[0], np.nan])
+
+
+@pytest.mark.parametrize("kind", [ht.OLS, ht.FGLS])
+def test_robust_is_not_corrected_to_its_opposite(kind):
+    with pytest.raises(ht.InputError, match="'HC1' for Stata") as caught:
+        kind.from_formula(FORMULA, PANEL).fit(cov_type="robust")
+    assert "nonrobust" not in str(caught.value)
