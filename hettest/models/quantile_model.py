@@ -14,7 +14,7 @@ from hettest._solvers.quantile import QuantileSolver
 from hettest._thresholds import FEW_CLUSTERS_UNADJUSTED
 from hettest.exceptions import Note, doubt
 from hettest.inference.covariance import with_groups
-from hettest.models.base import Model
+from hettest.models.model import Model
 
 M = TypeVar("M", bound="QuantileModel")
 

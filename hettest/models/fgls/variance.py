@@ -26,7 +26,7 @@ from hettest.fits.expressions import FITTED, Expressions, at_fitted, regressors_
 from hettest.fits.least_squares import LeastSquaresFit
 from hettest.fits.protocol import Fit
 from hettest.fits.solve import solve
-from hettest.models.base import Model
+from hettest.models.model import Model
 from hettest.models.new_effects import effects_at
 
 _MOST_STEPS = 200

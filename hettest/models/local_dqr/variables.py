@@ -13,8 +13,8 @@ from hettest._data.frames import from_polars
 from hettest._data.model_data import ModelData
 from hettest._data.order import SortedSample
 from hettest.exceptions import InputError
-from hettest.models.base import Model
 from hettest.models.local_dqr.log_linear import check_separable
+from hettest.models.model import Model
 
 _EXTRA_ROWS = 10
 

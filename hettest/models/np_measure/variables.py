@@ -16,7 +16,7 @@ from hettest._data.model_data import ModelData, checked_regression
 from hettest._data.order import SortedSample
 from hettest._linalg import independent_columns
 from hettest.exceptions import InputError
-from hettest.models.base import Model
+from hettest.models.model import Model
 
 _FEWEST_ROWS = 5
 

@@ -19,8 +19,8 @@ from hettest.inference.dependence import Serial
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.standard_errors import error_dependence
 from hettest.inference.wald import coefficient_table
-from hettest.models.base import Model
 from hettest.models.least_squares import LeastSquaresResults
+from hettest.models.model import Model
 from hettest.models.ols.series_test import serial_breusch_pagan
 from hettest.output import plots
 from hettest.output.escape import plot_label

@@ -18,7 +18,7 @@ from hettest._solvers.quantile import QuantileSolver
 from hettest._thresholds import PLAIN_Z
 from hettest.exceptions import InputError, Note, doubt
 from hettest.inference.assumptions import plain_correlation
-from hettest.models.base import Model
+from hettest.models.model import Model
 from hettest.models.quantile_arch.estimation import ScaleFit
 from hettest.models.quantile_arch.mean import MeanFit
 from hettest.models.quantile_arch.memory import TESTED_DECAYS, LargestNormal, Past, chosen_decay

@@ -21,7 +21,7 @@ from hettest.inference import sparsity
 from hettest.inference.log_scale import scale_score, solve_log_scale
 from hettest.inference.quantile_covariance import leverage_doubts, quantile_influence
 from hettest.inference.ties import Ties
-from hettest.models.base import Model
+from hettest.models.model import Model
 from hettest.models.rank_score.heteroskedasticity import scale_design
 from hettest.models.rank_score.results import RankScoreHetResults
 
