@@ -10,14 +10,21 @@ import hettest as ht
 ignoring = pytest.mark.ignoring
 
 
-def codes(notes):
-    """The codes of some notes, or of the notes of a result."""
-    return [note.code for note in getattr(notes, "notes", notes)]
+def notes_of(source):
+    """The notes of a result or of caught warnings, or just the notes that are given."""
+    if isinstance(source, pytest.WarningsRecorder):
+        return [w.message.args[0] for w in source if isinstance(w.message, ht.HettestWarning)]
+    return getattr(source, "notes", source)
 
 
-def note(notes, code):
+def codes(source):
+    """The codes of some notes, or of the notes of a result or of caught warnings."""
+    return [note.code for note in notes_of(source)]
+
+
+def note(source, code):
     """The one note with this code."""
-    (found,) = (each for each in getattr(notes, "notes", notes) if each.code == code)
+    (found,) = (each for each in notes_of(source) if each.code == code)
     return found
 
 
@@ -26,5 +33,4 @@ def warns(*expected):
     """The block must give warnings with these codes, and none of ours with another."""
     with pytest.warns(ht.HettestWarning) as caught:
         yield caught
-    ours = [each.message for each in caught if isinstance(each.message, ht.HettestWarning)]
-    assert {each.code for each in ours} == set(expected)
+    assert set(codes(caught)) == set(expected)
