@@ -6,6 +6,7 @@ import hettest as ht
 from hettest import simulation as sim
 from hettest._solvers.quantile import QuantileSolver
 from hettest.inference.sparsity import bridge_covariance, bridge_variance
+from tests.notes import note, warns
 
 
 def highs(x, y, tau):
@@ -121,8 +122,9 @@ def test_a_random_grid_owns_up_to_its_noise():
 
 def test_heavy_tails_warn_and_trim_mends_them():
     model = model_of(sim.location_scale("uniform", "cauchy"), 2000)
-    with pytest.warns(ht.HettestWarning, match="trim=0.05"):
+    with warns("heavy-tails") as caught:
         model.fit()
+    assert "trim=0.05" in note(caught, "heavy-tails")
     low, high = model.fit(trim=0.05).conf_int(0.001).loc["x"]
     assert 0 < low < 2 < high < 4
 

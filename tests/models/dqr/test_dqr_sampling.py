@@ -1,6 +1,6 @@
 """DQR with clusters and survey weights, and what a fit tells its reader."""
 
-import warnings
+import re
 
 import numpy as np
 import pandas as pd
@@ -8,9 +8,10 @@ import pytest
 from scipy import stats
 
 import hettest as ht
-from hettest.exceptions import code_of
+from hettest.exceptions import collected_doubts
 from hettest.inference.sparsity import neighbouring_levels
 from hettest.models.dqr import estimator
+from tests.notes import codes, ignoring, note, warns
 
 CHEAP = {"n_quantiles": 1}
 
@@ -22,12 +23,6 @@ def firms(seed, growth=0.0, count=40, size=8):
     x, w = rng.random(count)[firm], rng.integers(1, 4, firm.size)
     errors = rng.normal(size=count)[firm] + rng.normal(size=firm.size)
     return pd.DataFrame({"y": x + np.exp(growth * x) * errors, "x": x, "firm": firm, "w": w})
-
-
-def codes(model, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ht.HettestWarning)
-        return [code_of(note) for note in model.fit(cov_type="linear-scale", **options).notes]
 
 
 @pytest.mark.parametrize("grid", ["midpoint", "process"])
@@ -95,7 +90,7 @@ def test_the_size_and_power_of_the_clustered_test(growth, low, high):
 
 
 @pytest.mark.parametrize("options", [{"cluster": "firm"}, {"sample_weights": "w"}])
-@pytest.mark.filterwarnings("ignore:Neighbouring rows")
+@ignoring("serial-correlation")
 def test_neither_order_nor_units_matter(options, tmp_path):
     def outcome(data):
         ht.DQR.from_formula("y ~ x", data, **options).fit().save(tmp_path / "fit")
@@ -134,8 +129,9 @@ def test_what_the_clustered_test_refuses(formula, count, message):
 
 def test_very_unequal_clusters_warn():
     data = firms(0)
-    with pytest.warns(ht.HettestWarning, match="30 clusters of firm are so unequal"):
+    with warns("unequal-clusters") as caught:
         ht.DQR.from_formula("y ~ x", data, cluster=data.firm.clip(upper=29)).fit()
+    assert "30 clusters of firm" in note(caught, "unequal-clusters")
 
 
 @pytest.mark.parametrize(
@@ -147,29 +143,34 @@ def test_trimming_warns_where_it_moves_the_slope(errors, growth, expected):
     for _ in range(25):
         x = np.column_stack([np.ones(300), rng.random(300)])
         y = (1 + growth * x[:, 1]) * errors.rvs(300, random_state=rng)
-        warned.append("trimmed-skew" in codes(ht.DQR(y, x), trim=0.05, n_quantiles=50))
+        with collected_doubts():
+            results = ht.DQR(y, x).fit(cov_type="linear-scale", trim=0.05, n_quantiles=50)
+        warned.append("trimmed-skew" in codes(results))
     assert np.mean(warned) == pytest.approx(expected, abs=0.15)
 
 
 def test_a_long_tail_on_one_side_is_not_advised_to_be_trimmed():
     rng = np.random.default_rng(0)
     x = np.column_stack([np.ones(1000), rng.random(1000)])
-    with pytest.warns(ht.HettestWarning, match="long tail on one side") as caught:
+    with warns("skewed-tails") as caught:
         ht.DQR(rng.pareto(1.2, 1000), x).fit(cov_type="iid")
-    assert "trim" not in str(caught[0].message)
+    assert "trim" not in note(caught, "skewed-tails")
 
 
 @pytest.mark.parametrize("kind", [ht.DQR, ht.RankScoreHet, ht.QuantReg])
 def test_very_high_leverage_warns(kind, survey):
     data = survey.assign(x=survey.x.mask(survey.index == 0, 15))
-    with pytest.warns(ht.HettestWarning, match=r"high leverage: row 0 holds 8\d% .* on x"):
+    with warns("very-high-leverage") as caught:
         kind.from_formula("y ~ x", data).fit()
+    assert re.search(r": row 0 holds 8\d% .* on x", note(caught, "very-high-leverage"))
 
 
 def test_engels_fit_says_how_it_differs_from_least_squares_and_does_not_warn(engel):
-    leverage, note = ht.DQR.from_formula("foodexp ~ income", engel).fit().notes
+    results = ht.DQR.from_formula("foodexp ~ income", engel).fit()
+    assert codes(results) == ["high-leverage", "least-squares-differs"]
+    leverage, differs = results.notes
     assert f"row {engel.income.idxmax()} holds 25% of the information on income" in leverage
-    assert "income (0.5451 against 0.4852)" in note
+    assert "income (0.5451 against 0.4852)" in differs
 
 
 def test_a_long_fit_shows_progress_and_changes_nothing(survey, monkeypatch, capsys):
@@ -202,4 +203,4 @@ def test_the_prediction_band_is_smooth_with_several_regressors():
 @pytest.mark.parametrize(("count", "noted"), [(25, True), (50, False)])
 def test_a_moderate_number_of_clusters_gets_a_note(engel, count, noted):
     results = ht.DQR.from_formula("foodexp ~ income", engel, cluster=engel.index % count).fit()
-    assert any("a little too short" in note for note in results.notes) is noted
+    assert ("moderate-clusters" in codes(results)) is noted

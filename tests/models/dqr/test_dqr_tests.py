@@ -4,6 +4,7 @@ from scipy import stats
 
 import hettest as ht
 from hettest import simulation as sim
+from tests.notes import codes, note, warns
 
 
 def fit(data, formula="y ~ x"):
@@ -24,8 +25,9 @@ def test_the_papers_statistic_by_a_plain_loop(survey):
     x, z = results.model.exog, stats.norm.ppf(0.3)
     gap = (ht.regression_quantiles(survey.y, x, 0.3)[0] - results.params.to_numpy())[1:]
     expected = 61 * gap @ np.cov(x[:, 1:].T, bias=True) @ gap / (0.21 / stats.norm.pdf(z) ** 2 - 1)
-    with pytest.warns(ht.HettestWarning, match="variance 1"):
+    with warns("unsafe-limit") as caught:
         test = results.test_heteroskedasticity(0.3, method="paper")
+    assert "variance 1" in note(caught, "unsafe-limit")
     assert test.statistic == pytest.approx(expected)
     assert test.pvalue == pytest.approx(stats.chi2(2).sf(expected))
 
@@ -65,8 +67,9 @@ def test_auto_keeps_permuting_where_ties_break_the_limit_law():
     y = rng.normal(size=12_000) * (rng.random(12_000) < 0.9)
     results = fit({"y": y, "x": rng.random(12_000)})
     assert results.test_heteroskedasticity(n_resamples=19).method == "permutation"
-    with pytest.warns(ht.HettestWarning, match="ties"):
+    with warns("unsafe-limit") as caught:
         results.test_heteroskedasticity(method="asymptotic")
+    assert "ties" in note(caught, "unsafe-limit")
 
 
 def test_a_rounded_response_is_not_taken_for_heteroskedasticity():
@@ -79,7 +82,8 @@ def test_a_rounded_response_is_not_taken_for_heteroskedasticity():
     def default(sample):
         results = ht.DQR(sample.endog, sample.exog).fit(n_quantiles=1, cov_type="iid")
         test = results.test_heteroskedasticity(n_resamples=19, rng=sample.seed)
-        assert "steps of 1" in test.notes[0]
+        (jittered,) = (each for each in test.notes if each.code in ("jittered", "ties"))
+        assert "steps of 1" in jittered
         return test
 
     null = sim.Process("rounded", rounded, "y ~ x")
@@ -98,7 +102,7 @@ def test_the_test_adds_an_intercept_and_ignores_the_fits_grid(survey):
     plain = fit(survey).test_heteroskedasticity()
     other = ht.DQR.from_formula("y ~ 0 + x", survey).fit(n_quantiles=3).test_heteroskedasticity()
     assert (other.statistic, other.pvalue) == pytest.approx((plain.statistic, plain.pvalue))
-    assert "adds an intercept" in other.notes[0]
+    assert "added-intercept" in codes(other)
 
 
 def test_the_process_peaks_at_the_statistic(survey):

@@ -4,6 +4,7 @@ from scipy import stats
 
 import hettest as ht
 from hettest import simulation as sim
+from tests.notes import note, warns
 
 PROCESS = sim.location_scale("uniform", "chi2_4", "linear", standardize=True)
 WAYS = [{}, {"dist": stats.chi2(4)}, {"dist": stats.chi2(4, 5, 2), "method": "direct"}]
@@ -58,8 +59,9 @@ def test_the_scale_follows_the_units(survey):
 
 
 def test_a_scale_that_is_not_positive_is_said(large):
-    with pytest.warns(ht.HettestWarning, match="not positive on 1 of 2"):
+    with warns("scale-not-positive") as caught:
         scale = large.predict_scale({"x": [0.5, -5]})
+    assert "1 of 2" in note(caught, "scale-not-positive")
     assert scale.isna().tolist() == [False, True]
 
 

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 import hettest as ht
 from tests.classical.battery import FORMULA, sample
+from tests.notes import codes, note, warns
 from tests.reference import cases, frame
 
 METHODS = ("two-step", "mle")
@@ -90,12 +91,13 @@ def test_a_dummy_for_a_single_row():
     model = ht.FGLS.from_formula("y ~ x + alone", data)
     with pytest.raises(ht.ConvergenceError, match="row 7 goes to zero"):
         model.fit(method="mle")
-    with pytest.warns(ht.HettestWarning, match="zero in row 7"):
+    with warns("zero-residual") as caught:
         fit = model.fit()
+    assert "row 7" in note(caught, "zero-residual")
     expected = ht.FGLS.from_formula("y ~ x", data.drop(index=7)).fit()
     assert fit.bse[:2].to_dict() == pytest.approx(expected.bse.to_dict())
     assert "set to zero" in " ".join(str(fit.summary()).split())
-    with pytest.warns(ht.HettestWarning, match="fitted exactly"):
+    with warns("leverage-one"):
         ht.FGLS.from_formula("y ~ x + alone", data, weights="w").fit(cov_type="HC3")
 
 
@@ -141,7 +143,7 @@ def test_saved_and_pickled_results(tmp_path, options):
 
 def test_tests_on_estimated_weights_say_so():
     fit = ht.FGLS.from_formula("y ~ x", sample()).fit(method="mle")
-    assert "as known" in ht.white(fit).notes[0]
+    assert "estimated-weights" in codes(ht.white(fit))
     assert ht.breusch_pagan(fit, method="permutation", n_resamples=19).pvalue == 1
 
 

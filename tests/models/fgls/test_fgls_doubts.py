@@ -7,9 +7,10 @@ import statsmodels.api as sm
 from matplotlib.figure import Figure
 
 import hettest as ht
-from hettest.exceptions import code_of, collected_doubts
+from hettest.exceptions import collected_doubts
 from hettest.output.summary import Table
 from tests.classical.battery import sample
+from tests.notes import codes, note, warns
 from tests.reference import frame
 
 
@@ -19,32 +20,34 @@ def draw(sigma, seed, n=500):
     return ht.FGLS(1 + x + sigma(x) * rng.standard_normal(n), np.column_stack([np.ones(n), x]))
 
 
-def warns(model, **options):
+def doubted(model, **options):
     with collected_doubts() as doubts:
         model.fit(**options)
-    return "variance-model" in map(code_of, doubts)
+    return "variance-model" in codes(doubts)
 
 
 def test_it_warns_of_a_wrong_variance_model_and_seldom_of_a_right_one():
-    assert sum(warns(draw(lambda x: 0.5 + abs(x), seed)) for seed in range(20)) >= 18
-    assert sum(warns(draw(lambda x: np.exp(x / 2), seed)) for seed in range(40)) <= 4
+    assert sum(doubted(draw(lambda x: 0.5 + abs(x), seed)) for seed in range(20)) >= 18
+    assert sum(doubted(draw(lambda x: np.exp(x / 2), seed)) for seed in range(40)) <= 4
 
 
 def test_the_warning_names_errors_that_need_none():
     model = draw(lambda x: 0.5 + x**2, 0)
-    with pytest.warns(ht.HettestWarning, match='cov_type="auto"'):
+    with warns("variance-model") as caught:
         fit = model.fit()
+    assert 'cov_type="auto"' in note(caught, "variance-model")
     assert "reject the model of the variance" in " ".join(str(fit.summary()).split())
-    assert not warns(model, cov_type="auto")
+    assert not doubted(model, cov_type="auto")
 
 
 def test_a_variance_extrapolated_far_out_is_noted():
     engel = frame("engel.csv")
     fit = ht.FGLS.from_formula("foodexp ~ income", engel).fit()
-    assert f"In row {engel.income.idxmax()} " in fit.notes[0]
+    assert f"In row {engel.income.idxmax()} " in note(fit, "extrapolated")
     fit.predict_interval({"income": [500, 2000]})
-    with pytest.warns(ht.HettestWarning, match="extrapolated far out in 1 row"):
+    with warns("extrapolated") as caught:
         fit.predict_interval({"income": [500, 5000]})
+    assert "in 1 row" in note(caught, "extrapolated")
     assert not ht.FGLS.from_formula("foodexp ~ income", engel, scale="~ np.log(income)").fit().notes
 
 
@@ -74,15 +77,15 @@ def test_the_interval_of_a_constant_scale_is_the_delta_methods():
     assert np.log([lower / scale, upper / scale]) == pytest.approx([low, high])
 
 
-@pytest.mark.parametrize(("method", "cause"), [("two-step", "skewed"), ("mle", "heavy tails")])
-def test_the_variance_equation_is_doubted_under_lognormal_errors(method, cause):
+@pytest.mark.parametrize(("method", "code"), [("two-step", "skewed"), ("mle", "heavy-tails")])
+def test_the_variance_equation_is_doubted_under_lognormal_errors(method, code):
     normal = draw(np.ones_like, 2)
     skewed = ht.FGLS(np.exp(normal.endog - normal.exog[:, 1]), normal.exog)
     for model in (normal, skewed):
         fit = model.fit(method=method, cov_type="HC3")
         for shown in (fit.summary(), fit.wald_test([[0, 1]], equation="variance")):
-            assert any(cause in note for note in shown.notes) == (model is skewed)
-    with pytest.warns(ht.HettestWarning, match="heavy tails"):
+            assert (code in codes(shown)) == (model is skewed)
+    with warns("heavy-tails"):
         fit.scale_interval()
 
 

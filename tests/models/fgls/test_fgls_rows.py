@@ -6,11 +6,12 @@ import pytest
 import statsmodels.formula.api as smf
 
 import hettest as ht
+from tests.notes import ignoring
 from tests.reference import frame
 
 FORMULA, PANEL = "y ~ x + z", frame("panel.csv").query("year < 2009").reset_index(drop=True)
 
-pytestmark = pytest.mark.filterwarnings("ignore:With only 16 clusters")
+pytestmark = ignoring("few-clusters")
 
 
 def fgls(formula=FORMULA, data=PANEL, **options):
@@ -74,7 +75,7 @@ def test_the_default_test_takes_its_clustered_form(method):
         assert (test.statistic, test.pvalue) == pytest.approx((expected.statistic, expected.pvalue))
 
 
-@pytest.mark.filterwarnings("ignore:The absorbed effects use up")
+@ignoring("incidental-parameters")
 def test_the_likelihood_with_absorbed_effects_is_that_with_dummies():
     absorbed = fgls(scale="~ x", absorb="year").fit(method="mle", cov_type="HC1")
     dummies = fgls(f"{FORMULA} + C(year)", scale="~ x").fit(method="mle", cov_type="HC1")

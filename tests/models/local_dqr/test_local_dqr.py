@@ -9,6 +9,7 @@ from hettest import simulation as sim
 from hettest.models.local_dqr import windows
 from hettest.models.local_dqr.variance import grid_correction, scale_quantiles
 from hettest.models.local_dqr.windows import RULES, _held_out_loss, quantile_factors
+from tests.notes import note, warns
 
 EXAMPLE = sim.xiong_tian(3)
 INSIDE = {"x": np.linspace(0.1, 0.9, 17)}
@@ -102,8 +103,9 @@ def test_trim_resists_a_gross_outlier():
     clean = fit(data, trim=0.05).predict_scale(INSIDE)
     data.loc[0, "y"] = 1e6
     np.testing.assert_allclose(fit(data, trim=0.05).predict_scale(INSIDE), clean, rtol=0.2)
-    with pytest.warns(ht.HettestWarning, match="trim"):
+    with warns("heavy-tails") as caught:
         fit(data)
+    assert "trim" in note(caught, "heavy-tails")
 
 
 def test_the_errors_are_standardised(large_fit):

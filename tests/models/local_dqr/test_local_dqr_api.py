@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 import hettest as ht
 from hettest import simulation as sim
+from tests.notes import ignoring, note, warns
 
 NEW = pd.DataFrame({"x": [0.2, 0.5, 0.7], "z": [1.0, 0.0, -1.0]}, index=list("abc"))
 Model = ht.LocalLinearDQR
@@ -88,18 +89,19 @@ def test_missing_rows(data, results):
 
 def test_outside_the_data_it_warns_and_holds_the_end(data, results):
     ends = results.predict_variance([data["x"].min(), data["x"].max()])
-    with pytest.warns(ht.HettestWarning, match="2 of 2 rows lie outside"):
+    with warns("outside-data") as caught:
         np.testing.assert_array_equal(results.predict_variance([-5.0, 5.0]), ends)
+    assert "2 of 2 rows" in note(caught, "outside-data")
     for method in ("predict_scale", "variance_derivative", "variance_band", "predict_interval"):
-        with pytest.warns(ht.HettestWarning, match="outside"):
+        with warns("outside-data"):
             getattr(results, method)({"x": [2.0], "z": [0.0]})
 
 
 def test_doubtful_requests_warn(results):
-    with pytest.warns(ht.HettestWarning, match="too few rows"):
+    with warns("few-rows"):
         results.predict_interval(NEW, alpha=0.001)
-    with pytest.warns(ht.HettestWarning, match="widened"):
-        assert "widened" in results.model.fit(bandwidth=0.01).notes[0]
+    with warns("bandwidth"):
+        assert "widened" in note(results.model.fit(bandwidth=0.01), "bandwidth")
 
 
 def test_a_huge_bandwidth_is_one_straight_line(results):
@@ -126,7 +128,7 @@ def test_a_huge_bandwidth_is_one_straight_line(results):
         ("I(2 * x) ~ x", None, "exactly"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Very high leverage")
+@ignoring("very-high-leverage")
 def test_bad_models(data, formula, scale, message):
     with pytest.raises(ht.InputError, match=message):
         Model.from_formula(formula, data, scale=scale).fit()
@@ -138,7 +140,7 @@ def test_bad_arrays(data):
     with pytest.raises(ht.InputError, match="Too few rows"):
         Model(data["y"][:8], data["x"][:8])
     spike = Model(np.eye(150)[0], data[["one", "x"]])
-    with pytest.warns(ht.HettestWarning), pytest.raises(ht.InputError, match="Lower trim"):
+    with warns("ties"), pytest.raises(ht.InputError, match="Lower trim"):
         spike.fit(trim=0.1)
 
 

@@ -10,6 +10,7 @@ from hettest._data.build import from_arrays
 from hettest.inference.calibration import calibrate
 from hettest.inference.resampling import Resampler
 from hettest.models.local_dqr.flatness import BANDWIDTHS, Smooths, flatness_plan
+from tests.notes import codes, ignoring
 
 
 def rate(process, replications):
@@ -66,11 +67,11 @@ def test_it_adds_an_intercept_and_says_so():
         for formula in ("y ~ 0 + x", "y ~ x")
     )
     assert bare.statistic == pytest.approx(full.statistic)
-    assert "intercept" in bare.notes[0]
+    assert "added-intercept" in codes(bare)
     assert not full.notes
 
 
-@pytest.mark.filterwarnings("ignore:Neighbouring rows")
+@ignoring("serial-correlation")
 def test_residuals_of_one_size_are_no_evidence():
     data = {"y": np.tile([1.0, -1.0], 100), "x": np.repeat(np.arange(50.0), 4)}
     assert (

@@ -13,6 +13,7 @@ from hettest.inference.calibration import calibrate
 from hettest.inference.resampling import Resampler
 from hettest.models.local_dqr import flatness
 from hettest.models.local_dqr.log_linear import fit_shifts
+from tests.notes import ignoring, note, warns
 
 Model = ht.LocalLinearDQR
 
@@ -35,7 +36,7 @@ def fit(data):
     return Model.from_formula("y ~ x + g", data, scale="~ x + C(g)").fit(n_quantiles=30)
 
 
-@pytest.mark.filterwarnings("ignore:.*outside the data")
+@ignoring("outside-data")
 @pytest.mark.parametrize("scale", ["~ x + C(g)", "fitted"])
 def test_prediction_intervals_cover_in_each_group(scale):
     rates = []
@@ -137,10 +138,11 @@ def test_the_test_says_what_it_holds_fixed(fit):
 
 
 def test_a_small_group_warns(data):
-    with pytest.warns(ht.HettestWarning, match="only 8 rows"):
+    with warns("small-group") as caught:
         Model.from_formula("y ~ x", data.assign(g=data.index < 8), scale="~ x + g").fit(
             n_quantiles=9
         )
+    assert "only 8 rows" in note(caught, "small-group")
 
 
 @pytest.mark.parametrize("scale", ["~ x + C(g)", "fitted"])

@@ -12,6 +12,7 @@ from hettest.models.np_measure import correction
 from hettest.models.np_measure.results import two_group_measure
 from hettest.models.np_measure.tails import skewed_fit
 from tests.models.np_measure import oracle
+from tests.notes import codes, ignoring, note, warns
 
 X, Y = oracle.worked_example()
 A, G = np.cos(np.arange(200.0)) + X / 2, np.arange(200) % 3
@@ -62,17 +63,17 @@ def test_the_estimate_follows_its_seed_and_not_the_other_taus(fit):
     assert (np.abs(other - fit.estimate) < fit.bse / 4).all()
 
 
-@pytest.mark.filterwarnings("ignore:.*outlier|One row")
+@ignoring("outliers")
 def test_skewed_errors_widen_the_standard_error_and_warn():
     rng = np.random.default_rng(0)
     ys = np.exp(X / 2) * (rng.lognormal(size=(20, 200)) - np.exp(0.5))
     fits = [Model(y, X).fit(0.1, n_resamples=20) for y in ys]
     papers, ours = np.mean([(each.bse, each.estimate_bse) for each in fits], axis=0)
     assert ours > 1.2 * papers
-    with pytest.warns(ht.HettestWarning, match="strongly skewed"):
+    with warns("skewed-errors"):
         assert "strongly skewed" in fits[0].summary(test=False).as_text()
-    with pytest.warns(ht.HettestWarning, match="strongly skewed"):
-        assert fits[0].compare(fits[1]).notes[0].code == "skewed-errors"
+    with warns("skewed-errors"):
+        assert "skewed-errors" in codes(fits[0].compare(fits[1]))
 
 
 def test_a_large_sample_interpolates_its_scale():
@@ -131,8 +132,9 @@ def test_what_the_scale_may_hold():
     for scale, message in [("~ C(g)", "two levels"), ("~ 1", "scale is constant"), (3, "scale")]:
         with pytest.raises(ht.InputError, match=message):
             Model.from_formula("y ~ x", FRAME, scale=scale)
-    with pytest.warns(ht.HettestWarning, match="4 variables"):
+    with warns("many-variables") as caught:
         Model.from_formula("y ~ x + a + g + x:a", FRAME).fit()
+    assert "4 variables" in note(caught, "many-variables")
 
 
 def test_a_weight_function_matches_its_formula_and_the_support():
@@ -203,8 +205,9 @@ def test_compare():
     assert flat.compare(rising).pvalue == pytest.approx(test.pvalue)
     assert test.reject()
     assert not test.notes
-    with pytest.warns(ht.HettestWarning, match="share 600 rows"):
+    with warns("shared-rows") as caught:
         assert rising.compare(rising).pvalue == 1
+    assert "600 rows" in note(caught, "shared-rows")
     for other in (flat.model.fit(), flat.model):
         with pytest.raises(ht.InputError, match="other"):
             rising.compare(other)

@@ -6,6 +6,7 @@ import hettest as ht
 from hettest import simulation as sim
 from hettest.models.np_measure import bootstrap, hypothesis
 from tests.models.np_measure import oracle
+from tests.notes import codes, ignoring, note, warns
 
 X, Y = oracle.worked_example()
 
@@ -73,8 +74,9 @@ def test_gamma_follows_the_papers_formula(fit):
     double_sum = (k**2 / h / joint_density[:, None] ** 2).sum() / (n * (n - 1))
     variance = 2 * (tau * (1 - tau) / oracle.rho(u, tau).mean()) ** 2 * double_sum
     expected = n * h**0.5 * fit.measure[tau] / variance**0.5
-    with pytest.warns(ht.HettestWarning, match="normal limit"):
+    with warns("unsafe-limit") as caught:
         test = fit.test_heteroskedasticity(tau, statistic="gamma", method="asymptotic")
+    assert "Gamma" in note(caught, "unsafe-limit")
     np.testing.assert_allclose([test.statistic, test.pvalue], [expected, stats.norm.sf(expected)])
     assert fit.test_heteroskedasticity(tau, statistic="gamma").statistic == test.statistic
 
@@ -83,7 +85,7 @@ def test_gamma_follows_the_papers_formula(fit):
     ("design", "mean", "rounded"),
     [("centered", lambda d: 5 * d["x"], False), ("schooling", lambda d: d["x"] / 2, True)],
 )
-@pytest.mark.filterwarnings("ignore:The response is rounded")
+@ignoring("ties")
 def test_size(design, mean, rounded):
     process, rejections = sim.location_scale(design, mean=mean), 0
     for seed in range(200):
@@ -116,7 +118,7 @@ def test_auto_leaves_the_bootstrap_only_for_a_law_that_holds():
         ht.NPHetMeasure(y + x**2, x).fit().test_heteroskedasticity(n_resamples=many)
 
 
-@pytest.mark.filterwarnings("ignore:One row holds")
+@ignoring("outliers")
 def test_a_gross_outlier_is_not_taken_for_heteroskedasticity():
     rng, rejections = np.random.default_rng(7), 0
     for seed in range(60):
@@ -125,27 +127,31 @@ def test_a_gross_outlier_is_not_taken_for_heteroskedasticity():
             ht.NPHetMeasure(x + errors, x).fit().test_heteroskedasticity(n_resamples=19, rng=seed)
         )
         rejections += test.reject()
-    assert "One row holds" in test.notes[0]
+    assert "outliers" in codes(test)
     assert rejections <= 8  # 3 expected, with a standard deviation of 1.7
 
 
 def test_coarse_rounding_in_a_large_sample_warns():
     rng = np.random.default_rng(8)
     x = rng.integers(10, size=3000)
-    with pytest.warns(ht.HettestWarning, match="rounded to steps"):
+    with warns("ties") as caught:
         fit = ht.NPHetMeasure(np.rint(x / 3 + rng.normal(size=3000)), x).fit()
-    with pytest.warns(ht.HettestWarning, match="very small p-value"):
+    assert "rounded to steps" in note(caught, "ties")
+    with warns("ties") as caught:
         fit.test_heteroskedasticity(n_resamples=19)
+    assert "very small p-value" in note(caught, "ties")
 
 
 def test_the_limit_law_warns_or_refuses_where_it_fails():
     rng = np.random.default_rng(5)
     x, noise = rng.uniform(-2, 2, (200, 2)), rng.normal(size=200)
-    with pytest.warns(ht.HettestWarning, match="several regressors"):
+    with warns("unsafe-limit") as caught:
         ht.NPHetMeasure(noise, x).fit().test_heteroskedasticity(method="asymptotic")
+    assert "several regressors" in note(caught, "unsafe-limit")
     curved = ht.NPHetMeasure(2 * np.sin(3 * x[:, 0]) + noise, x[:, 0])
-    with pytest.warns(ht.HettestWarning, match="curved mean"):
+    with warns("unsafe-limit") as caught:
         curved.fit().test_heteroskedasticity(method="asymptotic")
+    assert "curved mean" in note(caught, "unsafe-limit")
     for options in ({"degree": 1}, {"support": (0, 1)}):
         with pytest.raises(ht.InputError, match="method='bootstrap'"):
             curved.fit(**options).test_heteroskedasticity(method="asymptotic")

@@ -4,6 +4,7 @@ from statsmodels.regression.linear_model import OLS
 
 import hettest as ht
 from tests.models.np_measure import oracle
+from tests.notes import note, warns
 
 X, Y = oracle.worked_example()
 
@@ -68,10 +69,11 @@ def test_narrow_windows_match_a_plain_loop():
 
 
 def test_the_papers_recipe():
-    with pytest.warns(ht.HettestWarning, match="Nadaraya-Watson"):
+    with warns("biased-mean") as caught:
         fit = ht.NPHetMeasure(Y, X).fit(
             mean="nadaraya-watson", bandwidth="paper", mean_bandwidth="paper"
         )
+    assert "Nadaraya-Watson" in note(caught, "biased-mean")
     h, b = X.std(ddof=1) * 200 ** (-1 / 3), 1.5 * X.std(ddof=1) * 200 ** (-1 / 4)
     e = Y - oracle.mean_matrix(X, b, "nadaraya-watson") @ Y
     expected, _ = oracle.measure(e, oracle.quantiles(X, e, h, 0.75), 0.75)

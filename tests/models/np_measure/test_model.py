@@ -9,6 +9,7 @@ import pytest
 import hettest as ht
 from hettest.inference.ties import Ties
 from tests.models.np_measure import oracle
+from tests.notes import ignoring, note, warns
 
 X, Y = oracle.worked_example()
 FRAME = pd.DataFrame(
@@ -24,7 +25,7 @@ def numbers(y, x, **options):
     return [*fit.measure, *fit.bse, *(v for t in tests for v in (t.statistic, t.pvalue))]
 
 
-@pytest.mark.filterwarnings("ignore:The response is rounded")
+@ignoring("ties")
 @pytest.mark.parametrize(
     ("y", "x", "degree"),
     [
@@ -75,7 +76,7 @@ def test_predictions(options):
     )
     assert fit.predict_quantiles(new).loc[9].isna().all()
     assert fit.predict(new.iloc[3:]).isna().all()
-    with pytest.warns(ht.HettestWarning, match="outside the data"):
+    with warns("outside-data"):
         assert np.isfinite(fit.predict_quantiles({"x": [1e4], "z": [0.0]})).all(axis=None)
 
 
@@ -146,23 +147,24 @@ def test_bad_options(options, message):
 
 
 @pytest.mark.parametrize(
-    ("y", "options", "message"),
+    ("y", "options", "code", "fact"),
     [
-        (Y, {"taus": (0.25, 0.5)}, "symmetric errors"),
-        (Y, {"taus": 0.001}, "mostly noise"),
-        (Y, {"mean_bandwidth": "paper", "bandwidth": "paper"}, "reject most true nulls"),
-        (Y, {"bandwidth": 1e300}, "range of x"),
-        (np.round(Y), {}, "rounded to steps of 1"),
-        (np.maximum(Y, 0), {}, "heavily tied"),
-        (np.log(np.round(Y + 10 * X + 30)), {}, "heavily tied"),
-        (np.append(Y[1:], 999), {}, "One row holds"),
-        (Y > 1, {}, "too few values"),
+        (Y, {"taus": (0.25, 0.5)}, "powerless", "tau = 0.5"),
+        (Y, {"taus": 0.001}, "extreme-tau", "tau = 0.001"),
+        (Y, {"mean_bandwidth": "paper", "bandwidth": "paper"}, "biased-mean", "mean_bandwidth"),
+        (Y, {"bandwidth": 1e300}, "bandwidth", "range of x"),
+        (np.round(Y), {}, "ties", "steps of 1"),
+        (np.maximum(Y, 0), {}, "ties", "heavily tied"),
+        (np.log(np.round(Y + 10 * X + 30)), {}, "ties", "heavily tied"),
+        (np.append(Y[1:], 999), {}, "outliers", "One row"),
+        (Y > 1, {}, "ties", "too few values"),
     ],
 )
-def test_doubts_warn_and_reach_the_summary(y, options, message):
-    with pytest.warns(ht.HettestWarning, match=message):
+def test_doubts_warn_and_reach_the_summary(y, options, code, fact):
+    with warns(code) as caught:
         fit = ht.NPHetMeasure(y, X).fit(**options)
-    assert message in " ".join(fit.summary(test=False).as_text().split())
+    assert fact in note(caught, code)
+    assert note(caught, code) in " ".join(fit.summary(test=False).as_text().split())
 
 
 def test_a_job_of_hours_is_refused_at_once():

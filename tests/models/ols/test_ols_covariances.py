@@ -11,8 +11,9 @@ import hettest as ht
 from hettest.inference import small_sample
 from tests import reference
 from tests.models.ols.oracle import FORMULA, PANEL, Dense
+from tests.notes import ignoring, note
 
-pytestmark = pytest.mark.filterwarnings("ignore:With only|A few clusters")
+pytestmark = ignoring("few-clusters")
 SLOPES = ["x", "z"]
 KEYWORDS = [
     {},
@@ -99,7 +100,7 @@ def test_the_rules_for_large_samples_change_little(cluster, monkeypatch):
     monkeypatch.setattr(small_sample, "_CHEAP", 0)
     quick = fit(data=data, cluster=cluster)
     assert_allclose(quick.conf_int(), exact.conf_int(), rtol=1e-3)
-    assert any("At this size" in note for note in quick.notes)
+    assert "degrees of freedom" in note(quick, "approximated")
 
 
 def test_many_effects_that_cross_clusters_are_approximated_closely(monkeypatch):
@@ -111,7 +112,7 @@ def test_many_effects_that_cross_clusters_are_approximated_closely(monkeypatch):
     monkeypatch.setattr(small_sample, "_MOST_CELLS", 0)
     quick = fit(**keywords)
     assert_allclose(quick.conf_int().diff(axis=1)[1], exact.conf_int().diff(axis=1)[1], rtol=0.02)
-    assert any("approximated" in note for note in quick.notes)
+    assert "leverage" in note(quick, "approximated")
 
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC0", "HC1", "HC2", "HC3"])

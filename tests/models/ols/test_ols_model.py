@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import hettest as ht
 from tests.models.ols.oracle import FORMULA, PANEL
+from tests.notes import note, notes_of, warns
 
 N = len(PANEL)
 DECLARED = [
@@ -60,8 +61,9 @@ def test_predictions_include_the_absorbed_effects():
     apart = results.predict(new[["x", "z"]], absorb=[new.firm, new.year])
     assert_allclose(apart, dummies.predict(new))
     assert_allclose(results.leverage, ht.OLS.from_fit(dummies).fit(cov_type="nonrobust").leverage)
-    with pytest.warns(ht.HettestWarning, match="1 of the new rows"):
+    with warns("not-identified") as caught:
         assert results.predict(new.assign(firm=[3, 99])).isna().tolist() == [False, True]
+    assert "1 of the new rows" in note(caught, "not-identified")
 
 
 @quiet
@@ -146,26 +148,58 @@ def test_bad_input(call, cause):
 
 
 @pytest.mark.parametrize(
-    ("call", "cause"),
+    ("call", "code", "cause"),
     [
-        (lambda: model("y ~ x + I(t == 7)").fit(), "leverage one"),
-        (lambda: model("y ~ x + I(t == 7)").fit(cov_type="HC3"), "error of 'I(t == 7)[T.True]'."),
-        (lambda: model("y ~ x + I(firm == 7)", cluster="firm").fit(), "a single cluster"),
-        (lambda: model("y ~ I(firm < 2)", cluster="firm").fit(cov_type="CR1"), "A few clusters"),
-        (lambda: model(cluster=PANEL.firm % 5).fit(), "only 5 clusters"),
-        (lambda: model(cluster="firm").fit(cov_type="CR1"), "only 16 clusters"),
-        (lambda: model(cluster="firm").fit(cov_type="HC1"), "ignores the clusters of 'firm'"),
-        (lambda: model(time="t").fit(cov_type="jackknife"), "ignores dependence over time"),
-        (lambda: model(cluster="firm").fit().lm_test("x", robust=False), "ignores clusters"),
-        (lambda: model(cluster=PANEL.firm % 8).fit().lm_test("x"), "little power"),
-        (lambda: model(cluster=PANEL.firm % 5).fit().wild_bootstrap("z"), "even the bootstrap"),
-        (lambda: model(cluster=["firm", "year"]).fit().lm_test("z"), "not for those of 'firm'"),
+        (lambda: model("y ~ x + I(t == 7)").fit(), "leverage-one", "leverage one"),
+        (
+            lambda: model("y ~ x + I(t == 7)").fit(cov_type="HC3"),
+            "leverage-one",
+            "error of 'I(t == 7)[T.True]'.",
+        ),
+        (
+            lambda: model("y ~ x + I(firm == 7)", cluster="firm").fit(),
+            "leverage-one",
+            "a single cluster",
+        ),
+        (
+            lambda: model("y ~ I(firm < 2)", cluster="firm").fit(cov_type="CR1"),
+            "few-clusters",
+            "A few clusters",
+        ),
+        (lambda: model(cluster=PANEL.firm % 5).fit(), "few-clusters", "only 5 clusters"),
+        (lambda: model(cluster="firm").fit(cov_type="CR1"), "few-clusters", "only 16 clusters"),
+        (
+            lambda: model(cluster="firm").fit(cov_type="HC1"),
+            "dependence-ignored",
+            "ignores the clusters of 'firm'",
+        ),
+        (
+            lambda: model(time="t").fit(cov_type="jackknife"),
+            "dependence-ignored",
+            "ignores dependence over time",
+        ),
+        (
+            lambda: model(cluster="firm").fit().lm_test("x", robust=False),
+            "dependence-ignored",
+            "ignores clusters",
+        ),
+        (lambda: model(cluster=PANEL.firm % 8).fit().lm_test("x"), "few-clusters", "little power"),
+        (
+            lambda: model(cluster=PANEL.firm % 5).fit().wild_bootstrap("z"),
+            "few-clusters",
+            "even the bootstrap",
+        ),
+        (
+            lambda: model(cluster=["firm", "year"]).fit().lm_test("z"),
+            "dependence-ignored",
+            "not for those of 'firm'",
+        ),
     ],
 )
-def test_doubts_are_warned_of_and_kept(call, cause):
+def test_doubts_are_warned_of_and_kept(call, code, cause):
     with pytest.warns(ht.HettestWarning) as caught:
         notes = call().notes
-    assert any(cause in str(each.message) and str(each.message) in notes for each in caught)
+    assert any(each.code == code and cause in each and each in notes for each in notes_of(caught))
 
 
 def test_a_row_alone_in_its_absorbed_group_is_no_cause_for_doubt():
@@ -178,8 +212,9 @@ def test_a_panel_without_clusters_is_warned_of_if_its_errors_are_correlated():
     x, y = np.random.default_rng(0).normal(size=(2, 200, 8))
     units = np.repeat(np.arange(200), 8)
     ht.OLS(y.ravel(), x.cumsum(axis=1).ravel(), absorb=units).fit()  # A warning would be an error.
-    with pytest.warns(ht.HettestWarning, match="correlated within each"):
+    with warns("dependence-ignored") as caught:
         ht.OLS(y.cumsum(axis=1).ravel(), x.cumsum(axis=1).ravel(), absorb=units).fit()
+    assert "correlated within each" in note(caught, "dependence-ignored")
 
 
 def test_the_bootstrap_warns_of_three_treated_clusters_in_twelve():
@@ -188,13 +223,14 @@ def test_the_bootstrap_warns_of_three_treated_clusters_in_twelve():
         ht.OLS(y, np.c_[cluster < k, np.ones(120)], cluster=cluster).fit() for k in (6, 3)
     )
     assert not six.wild_bootstrap("x1 = 0").notes
-    with pytest.warns(ht.HettestWarning, match="A few clusters"):
+    with warns("few-clusters") as caught:
         three.wild_bootstrap("x1 = 0")
+    assert "A few clusters" in note(caught, "few-clusters")
 
 
 def test_a_wide_interval_is_explained():
     data = PANEL.assign(z=PANEL.z.mask(PANEL.t == 7, 50))
-    assert [note for note in model(data=data).fit().notes if "high leverage decide 'z'" in note]
+    assert "high leverage decide 'z'" in note(model(data=data).fit(), "few-df")
     assert not model().fit().notes
 
 
@@ -223,9 +259,9 @@ def test_a_negative_two_way_variance_gives_the_larger_one_way_error():
     def error(cluster):
         return ht.OLS.from_formula("y ~ x", data, cluster=cluster).fit(cov_type="CR1").bse["x"]
 
-    with pytest.warns(ht.HettestWarning) as caught:
+    with warns("not-positive") as caught:
         found = error(["firm", "year"])
-    assert [each.message.code for each in caught] == ["not-positive"]
+    assert len(caught) == 1
     assert found == pytest.approx(max(error("firm"), error("year")))
 
 
@@ -235,8 +271,9 @@ def test_a_sum_of_three_effects_that_no_rows_identify_is_not_predicted():
     data = pd.DataFrame(rng.integers(6, size=(900, 2)), columns=["age", "year"])
     data = data.assign(cohort=data.year - data.age, x=rng.random(900), y=rng.random(900))
     fit = ht.OLS.from_formula("y ~ x", data, absorb=["age", "year", "cohort"]).fit()
-    with pytest.warns(ht.HettestWarning, match="1 of the new rows"):
+    with warns("not-identified") as caught:
         found = fit.predict(data[:2].assign(cohort=data.cohort[:2] + np.arange(2)))
+    assert "1 of the new rows" in note(caught, "not-identified")
     np.testing.assert_allclose(found, [fit.fittedvalues[0], np.nan])
 
 

@@ -9,8 +9,9 @@ from scipy import linalg, signal
 import hettest as ht
 from hettest.inference import small_sample, wild
 from tests.models.ols.oracle import FORMULA, PANEL, Dense
+from tests.notes import codes, ignoring, warns
 
-pytestmark = pytest.mark.filterwarnings("ignore:With only|A few clusters")
+pytestmark = ignoring("few-clusters")
 
 
 def fit(data=PANEL, formula=FORMULA, **keywords):
@@ -149,7 +150,7 @@ def test_the_models_own_test_is_breusch_pagan_for_its_rows(keywords):
     assert test == ht.breusch_pagan(results, "~ x", n_resamples=39)
     assert ("clustered by firm" in test.name) == ("firm" in keywords.values())
     assert ("survey" in test.name) == ("sample_weights" in keywords)
-    assert not any("assumes independent rows" in note for note in test.notes)
+    assert "dependent-rows" not in codes(test)
 
 
 def test_a_series_gets_a_variance_that_allows_for_autocorrelation():
@@ -160,7 +161,7 @@ def test_a_series_gets_a_variance_that_allows_for_autocorrelation():
     expected = squares @ z @ np.linalg.solve(z.T @ linalg.toeplitz(band) @ z, squares @ z)
     results = fit(PANEL.sample(frac=1, random_state=0), time="t")
     assert results.test_heteroskedasticity().statistic == pytest.approx(expected)
-    with pytest.warns(ht.HettestWarning, match="assumes independent rows"):
+    with warns("dependent-rows"):
         assert "F form" in results.test_heteroskedasticity(form="f").name
 
 

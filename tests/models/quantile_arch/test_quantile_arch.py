@@ -10,6 +10,7 @@ from scipy import stats
 
 import hettest as ht
 from hettest import simulation as sim
+from tests.notes import warns
 
 DATES = pd.bdate_range("2020-01-01", periods=300, name="day")
 DATA = (sim.arch([0.3, 0.2]).draw(300) + 0.5).set_index(DATES)
@@ -66,7 +67,7 @@ def test_scale_and_forecast_are_the_model_written_out(results):
     pd.testing.assert_series_equal(
         results.fittedvalues + results.resid, DATA["ret"], check_names=False
     )
-    with pytest.warns(ht.HettestWarning, match="cannot show a tail"):
+    with warns("few-rows"):
         results.forecast_quantile(0.001)
 
 
@@ -125,7 +126,7 @@ def test_criteria_match_a_plain_loop():
 
 def test_a_negative_fitted_scale_is_floored_and_warned_of():
     x = np.random.default_rng(0).normal(size=200) * np.tile([3, 0.3], 100)
-    with pytest.warns(ht.HettestWarning, match="not positive"):
+    with warns("scale-not-positive"):
         fit = ht.QuantileARCH(x).fit()
     assert fit.params["lag1"] < 0
     assert fit.conditional_scale.min() == pytest.approx(fit.params["const"] / 2)

@@ -14,6 +14,7 @@ import hettest as ht
 from benchmarks.garch_series import gjr
 from hettest.inference.resampling import Resampler
 from hettest.models.quantile_arch.backtest import breach_tests
+from tests.notes import codes, ignoring, note, warns
 
 DATA = gjr(0.05, 0.1, 0.85, "t5").draw(500).set_index(pd.bdate_range("2020-01-01", periods=500))
 DATA["x"] = np.cos(np.arange(500))
@@ -29,7 +30,7 @@ def backtest():
     return fit(memory="auto").backtest(0.05, **QUICK)
 
 
-@pytest.mark.filterwarnings("ignore:The fitted scale:hettest.HettestWarning")
+@ignoring("scale-not-positive")
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -95,8 +96,9 @@ def test_the_limits_are_used_only_with_many_breaches():
     hits, forecasts = 1.0 * (rng.random(12_000) < 0.05), rng.normal(size=12_000)
     test = breach_tests(hits, 0.05, forecasts, "auto", Resampler())["Christoffersen"]
     assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 2))
-    with pytest.warns(ht.HettestWarning, match="too rare"):
+    with warns("unsafe-limit") as caught:
         fit().backtest(0.05, method="asymptotic", **QUICK)
+    assert "too rare" in note(caught, "unsafe-limit")
 
 
 def test_an_upper_quantile_mirrors_a_lower_one_in_any_units(backtest):
@@ -111,7 +113,7 @@ def test_an_upper_quantile_mirrors_a_lower_one_in_any_units(backtest):
 def test_a_regressor_that_a_window_lacks_is_skipped():
     late = fit("ret ~ late", DATA.assign(late=1.0 * (np.arange(500) > 400))).backtest(0.05, **QUICK)
     np.testing.assert_allclose(late.forecasts[:210], fit().backtest(0.05, **QUICK).forecasts[:210])
-    assert "regressors of the mean as known" in late.notes[0]
+    assert "regressors of the mean" in note(late, "in-sample")
 
 
 def test_the_outputs(backtest):
@@ -144,8 +146,9 @@ def test_bad_options_are_named(options, message):
 
 
 def test_windows_that_cannot_serve_are_reported():
-    with pytest.warns(ht.HettestWarning, match="cannot show a tail of 0.001"):
-        assert "little power" in fit().backtest(0.001, **QUICK).notes[-1]
+    with warns("few-rows") as caught:
+        assert "powerless" in codes(fit().backtest(0.001, **QUICK))
+    assert "0.001" in note(caught, "few-rows")
     halted = DATA.assign(ret=DATA["ret"].where(np.arange(500) >= 200, 0))
     with pytest.raises(ht.InputError, match="window before 2020-10-07"):
         fit("ret ~ 0", halted).backtest(0.05, **QUICK)

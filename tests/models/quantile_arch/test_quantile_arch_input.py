@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 import hettest as ht
 from hettest import simulation as sim
 from hettest.exceptions import collected_doubts
+from tests.notes import codes, note, warns
 
 X = sim.arch(0.3).draw(200)["ret"].to_numpy()
 DATED = pd.Series(X, pd.bdate_range("2020-01-01", periods=200), name="ret")
@@ -60,27 +61,38 @@ def test_a_gap_in_a_regressor_and_bad_quantile_counts_are_refused():
 
 
 @pytest.mark.parametrize(
-    ("formula", "data", "message"),
+    ("formula", "data", "code", "cause"),
     [
-        ("ret ~ 1", {"ret": 100 * np.exp(np.cumsum(X) / 100)}, "looks like prices"),
-        ("ret ~ 0", {"ret": np.cumsum(X)}, "looks like prices"),
-        ("ret ~ 0", {"ret": 1 + X / 100}, "always positive"),
-        ("ret ~ 1", {"ret": lfilter([1], [1, -0.6], X)}, "Add lags to the mean"),
-        ("ret ~ 1", DATED.to_frame().drop(DATED.index[50:90]), "gap, from 2020-03-10"),
+        ("ret ~ 1", {"ret": 100 * np.exp(np.cumsum(X) / 100)}, "not-returns", "looks like prices"),
+        ("ret ~ 0", {"ret": np.cumsum(X)}, "not-returns", "looks like prices"),
+        ("ret ~ 0", {"ret": 1 + X / 100}, "not-returns", "always positive"),
+        ("ret ~ 1", {"ret": lfilter([1], [1, -0.6], X)}, "not-returns", "Add lags to the mean"),
+        (
+            "ret ~ 1",
+            DATED.to_frame().drop(DATED.index[50:90]),
+            "time-order",
+            "gap, from 2020-03-10",
+        ),
         (
             "ret ~ 1",
             pd.DataFrame({"ret": X}, pd.period_range("2000", periods=201, freq="M").delete(9)),
+            "time-order",
             "gap",
         ),
-        ("ret ~ 1", pd.DataFrame({"ret": X}, DATED.index[:100].repeat(2)), "repeats"),
-        ("ret ~ 1", {"ret": X, "date": DATED.index[::-1]}, "'date' are not in time order"),
+        ("ret ~ 1", pd.DataFrame({"ret": X}, DATED.index[:100].repeat(2)), "time-order", "repeats"),
+        (
+            "ret ~ 1",
+            {"ret": X, "date": DATED.index[::-1]},
+            "time-order",
+            "'date' are not in time order",
+        ),
     ],
 )
-def test_doubts_are_warned_of_and_noted(formula, data, message):
-    with pytest.warns(ht.HettestWarning) as caught:
+def test_doubts_are_warned_of_and_noted(formula, data, code, cause):
+    with warns(code) as caught:
         results = ht.QuantileARCH.from_formula(formula, data).fit()
-    assert any(message in str(warning.message) for warning in caught)
-    assert any(message in note for note in results.notes)
+    assert cause in note(caught, code)
+    assert cause in note(results, code)
 
 
 def test_missing_ends_are_dropped_and_counted():
@@ -98,7 +110,7 @@ def test_a_statsmodels_fit_stands_for_its_residuals():
     pd.testing.assert_series_equal(
         results.conditional_scale, ht.QuantileARCH(fit.resid).fit().conditional_scale
     )
-    assert "fitted mean model" in results.test_heteroskedasticity(n_resamples=19).notes[0]
+    assert "estimated-mean" in codes(results.test_heteroskedasticity(n_resamples=19))
 
 
 def test_an_arch_fit_stands_for_its_standardised_residuals():
@@ -107,14 +119,14 @@ def test_an_arch_fit_stands_for_its_standardised_residuals():
     for given_as in (fit, fit.std_resid):
         results = ht.QuantileARCH(given_as).fit()
         np.testing.assert_array_equal(results.resid, fit.std_resid[2:])
-        assert "standardised" in results.test_heteroskedasticity(n_resamples=19).notes[0]
+        assert "standardised" in codes(results.test_heteroskedasticity(n_resamples=19))
 
 
 def test_autocorrelation_is_warned_of_but_arch_alone_is_not():
     def warned(x):
         with collected_doubts() as doubts:
             ht.QuantileARCH(x).fit(3)
-        return any("autocorrelation" in doubt for doubt in doubts)
+        return "not-returns" in codes(doubts) and "autocorrelation" in note(doubts, "not-returns")
 
     shocks = np.random.default_rng(0).normal(size=(100, 150))
     assert sum(map(warned, lfilter([1], [1, -0.5], shocks))) >= 95

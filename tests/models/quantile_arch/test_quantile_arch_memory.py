@@ -10,7 +10,6 @@ from scipy.optimize import linprog
 
 import hettest as ht
 from benchmarks.garch_series import BURN_IN, gjr, linear_path
-from hettest.exceptions import code_of
 from hettest.models.quantile_arch.memory import TESTED_DECAYS, LargestNormal
 
 
@@ -147,7 +146,7 @@ def test_every_statistic_sees_asymmetric_arch(statistic, memory):
 def test_clustering_that_is_left_is_noted():
     def notes(memory):
         fits = [ht.QuantileARCH(series(2000, seed=s), memory=memory).fit(5) for s in range(20)]
-        return [note for fit in fits for note in fit.notes if code_of(note) == "clustering-left"]
+        return [note for fit in fits for note in fit.notes if note.code == "clustering-left"]
 
     short = notes(None)
     assert len(short) >= 18

@@ -12,6 +12,7 @@ from hettest import simulation as sim
 from hettest.models.quantile_arch import calibration
 from hettest.models.quantile_arch.statistics import LagRegression, quantile_grid
 from hettest.models.quantile_arch.variants import TITLES, Variant
+from tests.notes import codes, ignoring, note, warns
 from tests.reference import cases, frame
 
 X = np.random.RandomState(3).standard_t(5, 150)
@@ -124,11 +125,12 @@ def test_a_replicate_chooses_its_own_order():
 def test_a_chosen_order_is_never_trusted_to_the_limit_law():
     results = ht.QuantileARCH(sim.arch(0).draw(4000)["ret"], lags="aic").fit()
     assert results.test_heteroskedasticity(n_resamples=19).method == "permutation"
-    with pytest.warns(ht.HettestWarning, match="order was chosen"):
+    with warns("unsafe-limit") as caught:
         limit(results)
+    assert "order was chosen" in note(caught, "unsafe-limit")
 
 
-@pytest.mark.filterwarnings("ignore:.*autocorrelation")  # The mean skips lag 1 on purpose.
+@ignoring("not-returns")  # The mean skips lag 1 on purpose.
 def test_a_replicate_rebuilds_and_refits_an_autoregression():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"y": lfilter([1], [1, -0.5], X), "x": rng.normal(size=150)})
@@ -179,7 +181,8 @@ def test_auto_uses_the_limit_law_only_where_it_holds(process, options, reason):
     results = ht.QuantileARCH(process.draw(4000)["ret"], lags=3).fit()
     test = results.test_heteroskedasticity(n_resamples=19, **options)
     assert test.method == ("permutation" if reason else "asymptotic")
-    assert [reason in note for note in test.notes] == [True] * bool(reason)
+    assert codes(test) == (["other-statistic"] if reason else [])
+    assert not reason or reason in note(test, "other-statistic")
 
 
 def test_auto_keeps_permuting_an_autoregression_with_skewed_errors():
@@ -190,7 +193,7 @@ def test_auto_keeps_permuting_an_autoregression_with_skewed_errors():
         .test_heteroskedasticity(n_resamples=19)
     )
     assert test.method == "permutation"
-    assert "skewed" in test.notes[0]
+    assert "skewed" in note(test, "other-statistic")
 
 
 def test_the_rank_test_stands_in_where_permuting_is_out_of_reach(monkeypatch):
@@ -198,16 +201,17 @@ def test_the_rank_test_stands_in_where_permuting_is_out_of_reach(monkeypatch):
     results = ht.QuantileARCH(sim.arch(0, "cauchy").draw(4000)["ret"]).fit()
     test = results.test_heteroskedasticity()
     assert test.name.startswith("Rank test")
-    assert "stands in" in test.notes[0]
+    assert "stands in" in note(test, "other-statistic")
     assert test.pvalue == limit(results, statistic="rank").pvalue
     assert results.test_heteroskedasticity(statistic="qs", n_resamples=19).method == "permutation"
 
 
 def test_ties_warn_of_the_limit_law_and_of_a_blind_test():
     results = ht.QuantileARCH(sim.arch(0, zeros=0.3).draw(200)["ret"]).fit()
-    with pytest.warns(ht.HettestWarning, match="tied"):
+    with warns("unsafe-limit") as caught:
         limit(results)
-    with pytest.warns(ht.HettestWarning, match="can see nothing"):
+    assert "tied" in note(caught, "unsafe-limit")
+    with warns("ties"):
         test = results.test_heteroskedasticity(statistic="single", tau=0.1, n_resamples=19)
     assert test.pvalue == 1
 

@@ -1,21 +1,6 @@
 """Clusters and survey weights in QuantReg and DQR, for the tests that hold for every fit."""
 
-from contextlib import contextmanager
-
-import pytest
-
 import hettest as ht
-from hettest.exceptions import code_of
-
-
-@contextmanager
-def warns(code):
-    """Expect a warning with this code, and yield a list that then holds its texts."""
-    texts = []
-    with pytest.warns(ht.HettestWarning) as caught:
-        yield texts
-    texts += [each.message.args[0] for each in caught if code_of(each.message.args[0]) == code]
-    assert texts
 
 
 def surveyed(kind, formula, data):

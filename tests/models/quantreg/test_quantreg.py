@@ -6,8 +6,7 @@ from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 import hettest as ht
-from hettest.exceptions import code_of
-from tests.models.quantreg.cases import warns
+from tests.notes import codes, warns
 from tests.reference import cases, frame
 
 
@@ -20,7 +19,7 @@ def test_matches_r(case, cov_type):
         results = model.fit(case["tau"], cov_type=cov_type)
     assert results.objective == pytest.approx(case["objective"], rel=1e-8, abs=0)
     assert results.unique == case["unique"]
-    assert ("not-unique" in map(code_of, results.notes)) != case["unique"]
+    assert ("not-unique" in codes(results)) != case["unique"]
     if case["unique"]:
         assert results.params.to_dict() == pytest.approx(case["params"], rel=1e-6, abs=0)
     if expected := case[f"bse_{cov_type}"]:
@@ -154,4 +153,4 @@ def test_a_rejection_under_a_curved_mean_warns():
 def test_a_jittered_response_is_noted():
     x, e = np.random.default_rng(0).standard_normal((2, 300))
     test = ht.koenker_bassett("y ~ x", data={"y": np.round(x + 2 * e), "x": x})
-    assert "jittered" in map(code_of, test.notes)
+    assert "jittered" in codes(test)

@@ -10,15 +10,15 @@ from scipy import stats
 
 import hettest as ht
 from hettest._solvers.quantile import QuantileSolver
-from hettest.exceptions import code_of, collected_doubts
-from tests.models.quantreg.cases import warns
+from hettest.exceptions import collected_doubts
+from tests.notes import codes, ignoring, note, warns
 from tests.reference import cases, frame
 
 TAUS = [0.27, 0.51, 0.73]
 COV_TYPES = ["nid", "iid", "ker", "bootstrap"]
 
 # Several tests leave the firms undeclared, which the test of constant variance notices.
-pytestmark = pytest.mark.filterwarnings("ignore:Neighbouring rows:hettest.HettestWarning")
+pytestmark = ignoring("serial-correlation")
 
 
 @pytest.fixture
@@ -54,7 +54,7 @@ def test_all_slopes_together_is_koenker_and_bassetts_test(firms):
     assert (test.statistic, test.df) == (pytest.approx(expected.statistic), expected.df)
 
 
-@pytest.mark.filterwarnings("ignore:The two-way", "ignore:With the equivalent")
+@ignoring("not-positive", "few-clusters")
 @pytest.mark.parametrize(
     ("options", "cov_type"),
     [
@@ -222,19 +222,18 @@ def test_the_summary_does_not_solve_again(firms, monkeypatch):
 def test_a_small_cell_gets_a_note(firms):
     for rare in ("a", "c"):  # the base category, and another
         data = firms.assign(g=np.where(firms.index < 3, rare, "b"))
-        (note,) = [n for n in model_of(data, "y ~ g").fit(0.9).notes if code_of(n) == "small-cell"]
-        assert "(3)" in note
-    assert "small-cell" not in map(code_of, model_of(data, "y ~ g").fit(0.5).notes)
+        assert "(3)" in note(model_of(data, "y ~ g").fit(0.9), "small-cell")
+    assert "small-cell" not in codes(model_of(data, "y ~ g").fit(0.5))
 
 
-@pytest.mark.filterwarnings("ignore:The solution", "ignore:The rows near")
+@ignoring("not-unique", "kernel-fallback")
 def test_rounding_is_not_silently_taken_for_unequal_slopes(firms):
     results = model_of(firms.assign(y=firms.y.round())).fit(TAUS)
     with warns("ties"):
         results.test_equal_slopes()
 
 
-@pytest.mark.filterwarnings("ignore:With the equivalent of only 30")
+@ignoring("few-clusters")
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -337,34 +336,32 @@ def test_tied_rows_keep_the_variance_of_a_sign(rounded):
 
 @pytest.mark.parametrize("cov_type", ["cluster", "bootstrap"])
 @pytest.mark.parametrize("cluster", ["firm", ["year", "firm"]])
+@ignoring("not-positive")
 def test_a_dummy_for_a_single_cluster_warns(firms, cluster, cov_type):
     def fit(treated):
         data = firms.assign(treated=1.0 * (firms.firm < treated))
         model = model_of(data, "y ~ x + treated", cluster=cluster)
         return model.fit(0.27, cov_type=cov_type, n_resamples=20)
 
-    with warns("leverage-one") as texts:
+    with warns("leverage-one") as caught:
         results = fit(1)
-    assert texts == [note for note in results.notes if code_of(note) == "leverage-one"]
-    assert ["'treated'" in texts[0], "'x'" in texts[0], "absorb" in texts[0]] == [
-        True,
-        False,
-        False,
-    ]
+    text = note(caught, "leverage-one")
+    assert text == note(results, "leverage-one")
+    assert ["'treated'" in text, "'x'" in text, "absorb" in text] == [True, False, False]
     with collected_doubts():
-        assert "leverage-one" not in map(code_of, fit(2).notes)
+        assert "leverage-one" not in codes(fit(2))
 
 
 def test_notes_have_codes(firms):
-    def codes(data=firms, formula="y ~ x", cluster=None, **options):
+    def noted(data=firms, formula="y ~ x", cluster=None, **options):
         with collected_doubts():
             results = model_of(data, formula, cluster=cluster).fit(TAUS, n_resamples=20, **options)
-        return set(map(code_of, results.notes))
+        return set(codes(results))
 
-    assert "perfect-fit" in codes(firms.assign(y=2 * firms.x))
-    assert codes(cluster="firm", cov_type="bootstrap") == {"cluster-bootstrap"}
+    assert "perfect-fit" in noted(firms.assign(y=2 * firms.x))
+    assert noted(cluster="firm", cov_type="bootstrap") == {"cluster-bootstrap"}
     for cov_type in ("cluster", "bootstrap"):
-        assert codes(cluster=firms.firm // 2, cov_type=cov_type) == {"few-clusters"}
+        assert noted(cluster=firms.firm // 2, cov_type=cov_type) == {"few-clusters"}
     with warns("no-intercept"):
         model_of(firms, "y ~ 0 + x").fit(TAUS).test_equal_slopes()
 

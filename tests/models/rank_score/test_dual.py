@@ -9,8 +9,6 @@ from scipy import integrate, optimize, special, stats
 import hettest as ht
 from hettest.models.rank_score.scores import scale_score, signed_score
 
-pytestmark = pytest.mark.filterwarnings("ignore:(Too few rows lie|The response takes two)")
-
 TIES = ["none", "y", "both", "zeros"]
 
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import hettest as ht
+from tests.notes import notes_of, warns
 
 
 def fit(frame, formula="y ~ x", scale="~ z"):
@@ -129,8 +130,9 @@ def test_plots_show_every_row(frame, kind, scale):
 
 def test_a_category_of_one_row_has_no_scale(frame):
     frame["g"] = ["rare"] + ["a", "b"] * 39 + ["a"]
-    with pytest.warns(ht.HettestWarning, match=r"g\[T.rare\]"):
+    with warns("few-rows", "very-high-leverage") as caught:
         results = fit(frame, "y ~ x + g", None)
+    assert all("g[T.rare]" in each for each in notes_of(caught))
     assert results.scale_params.isna().to_dict() == {"g[T.b]": False, "g[T.rare]": True, "x": False}
 
 

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import hettest as ht
+from tests.notes import codes, note, warns
 
 
 def fit(frame, formula="y ~ x", scale="~ z"):
@@ -46,7 +47,7 @@ def test_engel_rejects_and_says_how():
     test = fit(ht.datasets.load("engel"), "foodexp ~ income", None).test_heteroskedasticity()
     assert (test.pvalue, test.method) == (0.001, "permutation")
     assert "Aligned" in test.name
-    assert "aligned ranks were used" in test.notes[0]
+    assert "other-statistic" in codes(test)
 
 
 def test_auto_stops_permuting_past_2000_rows():
@@ -71,8 +72,8 @@ def test_no_direction_in_the_span_is_dropped(frame, scale, culprit, unit):
 
 def test_a_direction_nearly_in_the_span_is_reported(frame):
     results = fit(frame, scale="~ I(x + z / 100)")
-    assert "leave only" in results.test_heteroskedasticity().notes[0]
-    with pytest.warns(ht.HettestWarning, match="little power"):
+    assert "leave only" in note(results.test_heteroskedasticity(), "other-statistic")
+    with warns("powerless"):
         results.test_heteroskedasticity(statistic="rank-score")
 
 
@@ -91,14 +92,16 @@ def test_tied_responses_keep_the_size_when_z_is_a_function_of_x(statistic, respo
     assert np.mean(np.array(pvalues) < 0.05) < 0.1
 
 
-@pytest.mark.parametrize("statistic", ["rank-score", "aligned"])
-def test_tied_responses_keep_their_power(statistic):
+@pytest.mark.parametrize(
+    ("statistic", "code"), [("rank-score", "tied-ranks"), ("aligned", "smoothed")]
+)
+def test_tied_responses_keep_their_power(statistic, code):
     rng = np.random.default_rng(4)
     x, z = rng.random((2, 300))
     results = ht.RankScoreHet(np.round(np.exp(z) * rng.normal(size=300)), x, z).fit()
     test = results.test_heteroskedasticity(statistic=statistic, alternative="greater")
     assert test.pvalue < 0.01
-    assert "tied" in test.notes[0].lower()
+    assert code in codes(test)
 
 
 def test_without_scale_regressors_sign_scores_are_a_sign_test(frame):
@@ -111,20 +114,21 @@ def test_without_scale_regressors_sign_scores_are_a_sign_test(frame):
 def test_location_is_subtracted_and_checked(frame):
     shifted = fit(frame.assign(y=frame.y + 2))
     assert shifted.test_regression(location=2).statistic == pytest.approx(4.805001, abs=1e-6)
-    with pytest.warns(ht.HettestWarning, match="above location=0"):
+    with warns("wrong-location") as caught:
         shifted.test_regression()
+    assert "above location=0" in note(caught, "wrong-location")
 
 
 def test_responses_at_the_location_are_left_out(frame):
     test = fit(frame.assign(y=frame.y.where(frame.index >= 7, 0))).test_regression()
     assert test.statistic == pytest.approx(fit(frame[7:]).test_regression().statistic)
-    assert test.notes[0].startswith("7 responses equal")
+    assert note(test, "zero-residual").startswith("7 responses")
 
 
 def test_a_monotone_score_is_doubted_or_refused(frame):
-    with pytest.warns(ht.HettestWarning, match="U-shaped"):
+    with warns("score-shape"):
         fit(frame).test_heteroskedasticity(score=lambda t: t)
-    with pytest.warns(ht.HettestWarning), pytest.raises(ht.InputError, match="odd"):
+    with warns("score-shape"), pytest.raises(ht.InputError, match="odd"):
         fit(frame).test_heteroskedasticity(score=lambda t: t, statistic="aligned")
 
 
