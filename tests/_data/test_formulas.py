@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 
 import hettest as ht
+from tests.notes import codes, note, warns
 
 KOENKER = 109.26273  # R's bptest on Engel's data
 MODELS = [ht.DQR, ht.QuantReg, ht.FGLS, ht.RankScoreHet, ht.QuantileARCH]
@@ -108,7 +109,7 @@ def test_dates_are_refused_with_an_expression_that_works(column, survey):
 )
 def test_redundant_columns_are_left_out_with_a_note(model, redundant, plain, survey):
     found, expected = (model.from_formula(f"y ~ {f}", survey).fit() for f in (redundant, plain))
-    assert "Left out as collinear" in " ".join(found.summary(test=False).notes)
+    assert "redundant" in codes(found.summary(test=False))
     if model is not ht.FGLS or "cr" not in plain:  # Its default scale has no constant to share.
         assert found.predict(survey).tolist() == pytest.approx(expected.fittedvalues.tolist())
 
@@ -117,13 +118,14 @@ def test_a_prediction_in_an_empty_cell_warns(survey):
     data = survey[~((survey.g == "c") & survey.flag)]
     fit = least_squares("y ~ x + g * flag", data)
     pd.testing.assert_series_equal(fit.predict(data), fit.fittedvalues)
-    with pytest.warns(ht.HettestWarning, match="empty cell"):
+    with warns("not-identified") as caught:
         fit.predict({"x": [2.0], "g": ["c"], "flag": [True]})
+    assert "empty cell" in note(caught, "not-identified")
 
 
 def test_two_values_that_could_be_one_row_warn(survey):
     fit = ht.FGLS(survey.y.to_numpy(), np.column_stack([np.ones(61), survey.x])).fit()
-    with pytest.warns(ht.HettestWarning, match="one row"):
+    with warns("ambiguous-exog"):
         assert fit.predict([1, 5]).tolist() == fit.predict([[1, 5]]).tolist()
     assert len(fit.predict([2, 5])) == 2
 

@@ -7,6 +7,7 @@ import pytest
 import hettest as ht
 from hettest._data.build import from_arrays, from_formula
 from hettest._data.model_data import checked_regression
+from tests.notes import note, warns
 
 
 def checked(formula, data, **options):
@@ -97,16 +98,16 @@ def test_a_column_may_be_called_inf(survey):
 
 
 def test_a_power_that_patsy_ignores_warns(survey):
-    with pytest.warns(ht.HettestWarning, match=r"I\(x\*\*2\)"):
-        assert from_formula("y ~ x + x**2", survey).notes
+    with warns("idle-power"):
+        assert "I(x**2)" in note(from_formula("y ~ x + x**2", survey), "idle-power")
     assert not from_formula("y ~ (x + k)**2", survey).notes
 
 
 @pytest.mark.parametrize("label", ["A", "a.", " a", "\uff41"])
 def test_two_spellings_of_a_label_warn(survey, label):
     survey.loc[0, "g"] = label
-    with pytest.warns(ht.HettestWarning, match="separate levels"):
-        assert repr(label) in from_formula("y ~ g", survey).notes[0]
+    with warns("similar-levels"):
+        assert repr(label) in note(from_formula("y ~ g", survey), "similar-levels")
     assert not from_formula("y ~ g", survey.assign(g=["A", "A+", "A-"] * 20 + ["B"])).notes
 
 

@@ -7,6 +7,7 @@ import pytest
 import hettest as ht
 from hettest._data.time import Time
 from hettest.exceptions import collected_doubts
+from tests.notes import codes
 
 STEPS = [0, 1, 2, 3, 4, 5, 9, 10, 11, 12, 13, 14, 27]
 MONTHS = pd.PeriodIndex([pd.Period("2001-03", "M") + k for k in STEPS])
@@ -142,7 +143,7 @@ def test_uneven_times_warn_that_a_lag_is_the_row_before():
     frame = pd.DataFrame(np.random.default_rng(0).random((50, 2)), columns=["t", "y"])
     with collected_doubts() as doubts:
         model = ht.OLS.from_formula("y ~ y.shift(1)", frame, time="t")
-    assert ([note.code for note in doubts], len(model.endog)) == (["uneven-times"], 49)
+    assert (codes(doubts), len(model.endog)) == (["uneven-times"], 49)
 
 
 def test_a_test_of_arch_takes_no_lag_across_a_gap_in_any_order_of_rows():

@@ -8,6 +8,7 @@ import pytest
 import hettest as ht
 from hettest.fits.adapters import as_least_squares
 from tests.classical.battery import ALL, FORMULA, sample
+from tests.notes import codes, note, warns
 
 
 @pytest.mark.parametrize(
@@ -68,16 +69,17 @@ def test_limits(monkeypatch, limit, test):
 
 def test_doubtful_results_warn():
     data = sample()
-    with pytest.warns(ht.HettestWarning, match="only 2 rows"):
+    with warns("small-group") as caught:
         ht.brown_forsythe(FORMULA, data.index < 2, data=data)
-    with pytest.warns(ht.HettestWarning, match="one value"):
+    assert "only 2 rows" in note(caught, "small-group")
+    with warns("ties"):
         ht.machado_santos_silva(FORMULA, data=data.assign(y=np.maximum(data.y, 6)))
 
 
 def test_a_tie_across_the_split_is_noted():
     data = sample().assign(x=lambda d: d.x.round())
     for test in (ht.goldfeld_quandt, ht.harrison_mccabe):
-        assert "both sides" in test(FORMULA, "x", data=data).notes[0]
+        assert "split-ties" in codes(test(FORMULA, "x", data=data))
         assert not test(FORMULA, "z", data=data).notes
 
 

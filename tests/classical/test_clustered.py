@@ -12,10 +12,11 @@ from scipy.signal import lfilter
 
 import hettest as ht
 from hettest._data.build import design_from_formula, from_formula
-from hettest.exceptions import code_of, collected_doubts
+from hettest.exceptions import collected_doubts
 from hettest.fits.iv import IVFit
 from hettest.fits.solve import solve
 from hettest.inference.resampling import DonorClusters
+from tests.notes import codes, note, warns
 
 TESTS = {
     "breusch_pagan": ht.breusch_pagan,
@@ -170,20 +171,22 @@ def test_after_iv_the_sum_allows_for_the_endogenous_regressor():
     on_slopes = np.linalg.solve(z.values.T @ x, z.values.T * e)
     expected = statistic(p * centred(e**2) - 2 * (p * e) @ x @ on_slopes, f.firm)
     assert ht.breusch_pagan(fit, **QUICK).statistic == pytest.approx(expected)
-    with pytest.warns(ht.HettestWarning, match="'x' is endogenous"):
+    with warns("endogenous") as caught:
         ht.breusch_pagan(fit, "x", **QUICK)
-    with pytest.warns(ht.HettestWarning, match="pagan_hall"):
+    assert "'x'" in note(caught, "endogenous")
+    with warns("instruments") as caught:
         assert " on z" in ht.breusch_pagan(IVFit(data=replace(fit.data, clusters=()))).name
+    assert "pagan_hall" in note(caught, "instruments")
 
 
 def test_serial_correlation_without_time_warns():
-    def warns(rho, **keywords):
+    def warned(rho, **keywords):
         f = panel(firms=60, years=8, rho=rho).sample(frac=1, random_state=0)
         with collected_doubts() as doubts:
             ht.white(fit_of(f, "y ~ x + year", absorb="firm", **keywords), **QUICK)
-        return "serial-correlation" in map(code_of, doubts)
+        return "serial-correlation" in codes(doubts)
 
-    assert [warns(0.7), warns(0.0), warns(0.7, time="year")] == [True, False, False]
+    assert [warned(0.7), warned(0.0), warned(0.7, time="year")] == [True, False, False]
 
 
 def test_large_samples():

@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 import hettest as ht
 from hettest._data.build import from_formula
 from hettest.fits.solve import solve
+from tests.notes import codes, note, warns
 
 
 def panel(units=30, periods=6, spread=0.0, rho=0.0, seed=0):
@@ -58,7 +59,7 @@ def test_greenes_test_is_its_formula_and_warns_in_a_short_panel():
     squares = smf.ols("y ~ x + C(unit)", frame).fit().resid ** 2
     by_unit = squares.groupby(frame.unit)
     expected = ((by_unit.mean() - squares.mean()) ** 2 / by_unit.sem() ** 2).sum()
-    with pytest.warns(ht.HettestWarning, match="nearly always"):
+    with warns("unsafe-limit"):
         test = ht.groupwise(within(frame), "unit", "asymptotic")
     assert (test.statistic, test.df) == (pytest.approx(expected), 30)
 
@@ -83,14 +84,16 @@ def test_groupwise_takes_a_limit_that_agrees_with_its_permutations():
 
 def test_groupwise_says_what_it_assumes():
     frame = panel(60, 8, rho=0.8)
-    (note,) = ht.groupwise(within(frame, time="t"), "unit", n_resamples=19).notes
-    assert float(note.split(" - ")[1][:4]) == pytest.approx(0.8, abs=0.2)
-    for fit, message in (
-        (within(frame), "Declare time="),
-        (within(panel(periods=2)), "normal errors"),
-        (within(panel(), cluster="t"), "clusters of t"),
+    test = ht.groupwise(within(frame, time="t"), "unit", n_resamples=19)
+    assert codes(test) == ["prewhitened"]
+    assert float(test.notes[0].split(" - ")[1][:4]) == pytest.approx(0.8, abs=0.2)
+    for fit, code, fact in (
+        (within(frame), "serial-correlation", "time="),
+        (within(panel(periods=2)), "needs-normal", ""),
+        (within(panel(), cluster="t"), "dependent-rows", "clusters of t"),
     ):
-        with pytest.warns(ht.HettestWarning, match=message):
+        with warns(code) as caught:
             ht.groupwise(fit, "unit", n_resamples=19)
+        assert fact in note(caught, code)
     with pytest.raises(ht.InputError, match="two periods"):
         ht.groupwise(within(panel(periods=2)), "unit", "asymptotic")

@@ -13,6 +13,7 @@ from hettest.exceptions import collected_doubts
 from hettest.fits.adapters import as_least_squares
 from hettest.fits.least_squares import LeastSquaresFit
 from tests.classical.battery import ALL, CROSS_SECTION, FORMULA, sample
+from tests.notes import codes
 
 PERMUTE = {"method": "permutation", "n_resamples": 49}
 
@@ -101,7 +102,7 @@ def test_notes_say_when_the_law_needs_what_the_errors_lack():
     heavy, skewed = data.assign(y=rng.laplace(size=500)), data.assign(y=rng.exponential(size=500))
 
     def noted(name, frame, **options):
-        return any("far from normal" in n for n in ALL[name](FORMULA, data=frame, **options).notes)
+        return "not-normal" in codes(ALL[name](FORMULA, data=frame, **options))
 
     for name in ("breusch_pagan-original-fitted", "goldfeld_quandt", "harrison_mccabe", "szroeter"):
         assert noted(name, heavy)

@@ -9,6 +9,7 @@ from statsmodels.stats import diagnostic
 
 import hettest as ht
 from tests.classical.battery import FORMULA, sample
+from tests.notes import codes, note, warns
 
 
 @pytest.fixture(scope="module", params=["ols", "wls"])
@@ -150,8 +151,10 @@ def test_white_with_dummies_in_any_coding():
 
 def test_white_with_many_levels_counts_only_products_that_exist():
     data = sample(700).assign(g=np.arange(700) % 70)
-    with pytest.warns(ht.HettestWarning, match="70 small groups|high leverage"):
+    with warns("dependent-rows", "unsafe-limit") as caught:
         assert ht.white("y ~ x + C(g)", data=data).df == 69 + 2 + 69
+    assert "70 small groups" in note(caught, "dependent-rows")
+    assert "high leverage" in note(caught, "unsafe-limit")
 
 
 def test_without_an_intercept_the_auxiliary_regression_has_one():
@@ -162,13 +165,14 @@ def test_without_an_intercept_the_auxiliary_regression_has_one():
         pytest.approx(expected),
         1,
     )
-    assert "intercept" in ht.machado_santos_silva(fit).notes[0]
+    assert "added-intercept" in codes(ht.machado_santos_silva(fit))
 
 
 def test_a_zero_residual_is_left_out_of_the_logarithms():
     data = sample().assign(alone=lambda d: (d.index == 7) * 1.0)
-    with pytest.warns(ht.HettestWarning, match="zero in row 7"):
+    with warns("zero-residual") as caught:
         result = ht.harvey("y ~ x + alone", data=data)
+    assert "row 7" in note(caught, "zero-residual")
     expected = ht.harvey("y ~ x", data=data.drop(index=7))
     assert (result.statistic, result.df) == (pytest.approx(expected.statistic), 1)
 

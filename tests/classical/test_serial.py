@@ -7,6 +7,7 @@ from statsmodels.regression.linear_model import OLS
 from statsmodels.tsa.stattools import acf
 
 import hettest as ht
+from tests.notes import note, warns
 from tests.reference import frame
 
 RETURNS = frame("arch300.csv")["ret"]
@@ -32,7 +33,7 @@ def test_gaps_at_the_ends_are_dropped(test):
 def test_no_lag_reaches_across_a_gap():
     gappy = RETURNS.mask(RETURNS.index == 100)
     expected = by_hand(gappy - gappy.mean(), 2)
-    with pytest.warns(ht.HettestWarning, match="gap"):
+    with warns("gaps"):
         result = ht.arch_lm("ret ~ 1", 2, data={"ret": gappy})
     assert (result.nobs, result.rsquared) == (295, pytest.approx(expected.rsquared))
 
@@ -51,8 +52,9 @@ def test_a_statsmodels_fit_is_solved_again_when_its_own_residuals_are_doubtful()
 
 def test_unsorted_dates_warn():
     dated = RETURNS.set_axis(pd.date_range("2020", periods=300)[::-1])
-    with pytest.warns(ht.HettestWarning, match="Sort them"):
+    with warns("time-order") as caught:
         ht.arch_lm(dated)
+    assert "Sort them" in note(caught, "time-order")
 
 
 def test_li_mak_on_a_series_skips_the_fitted_lags():
@@ -76,7 +78,7 @@ def test_li_mak_is_the_quadratic_form_with_the_analytic_gradient():
     )
     assert result.df == 5
     assert ht.li_mak(fit, 5, method="permutation").pvalue == pytest.approx(result.pvalue, abs=0.15)
-    assert "li_mak" in ht.arch_lm(fit).notes[0]
+    assert "li_mak" in note(ht.arch_lm(fit), "standardised")
     with pytest.raises(ht.InputError, match="li_mak"):
         ht.breusch_pagan(fit)
 

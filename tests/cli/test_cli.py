@@ -56,7 +56,6 @@ def test_the_choices_are_the_librarys(model, option, source):
     assert set(flag.settings["choices"]) == {"auto", *pkgutil.resolve_name(f"hettest.{source}")}
 
 
-@pytest.mark.filterwarnings("ignore:This test assumes independent rows")
 def test_flags_reach_the_fit_and_the_test(run, engel):
     fit = ("--trim", "0.1", "--cov-type", "cluster", "--groups", "TOWN")
     test = ("--statistic", "scale", "--n-resamples", "49", "--seed", "3")

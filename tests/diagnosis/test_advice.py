@@ -6,6 +6,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import hettest as ht
+from tests.notes import ignoring
 
 
 def run(found, **variables):
@@ -57,7 +58,6 @@ def test_a_spread_that_follows_the_mean_is_weighted_by_it(frame):
     assert 'scale="fitted"' in run(ht.diagnose("y ~ x + z", df, n_resamples=99), df=df)
 
 
-@pytest.mark.filterwarnings("ignore:Left out")
 def test_collinear_regressors(frame):
     found = ht.diagnose("y ~ x + I(2 * x) + z", frame, n_resamples=99)
     assert "ht.OLS" in run(found, frame=frame)
@@ -72,7 +72,7 @@ FITS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*Classical standard errors trust")
+@ignoring("variance-model")
 @pytest.mark.parametrize("kind", FITS)
 def test_fitted_models(frame, kind):
     model = FITS[kind](frame)

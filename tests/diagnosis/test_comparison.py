@@ -6,6 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import hettest as ht
+from tests.notes import codes, note, warns
 
 FORMULA = "y ~ x + z + g"
 
@@ -43,10 +44,10 @@ def test_a_weighted_fit_gets_its_own_column(frame):
 
 def test_an_estimator_that_fails_is_left_blank(frame):
     frame["rare"] = frame.index == 0
-    with pytest.warns(ht.HettestWarning) as caught:
+    with warns("not-run", "leverage-one", "very-high-leverage") as caught:
         table = ht.compare_estimators("y ~ x + rare", frame, method="mle")
-    assert any("FGLS is left blank" in str(each.message) for each in caught)
-    assert sum("fitted exactly" in str(each.message) for each in caught) == 1
+    assert "FGLS" in note(caught, "not-run")
+    assert codes(caught).count("leverage-one") == 1
     assert table["FGLS"].isna().all()
     assert table["OLS"].notna().all()
 

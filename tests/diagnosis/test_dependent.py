@@ -10,7 +10,7 @@ import hettest as ht
 from benchmarks import dependent
 from hettest.inference.robust_fit import Autoregression, HuberFit
 from hettest.verdict.ranking import smooth_scores
-from tests.notes import ignoring
+from tests.notes import codes, ignoring, note, warns
 
 
 def diagnose(formula, data=None, **options):
@@ -103,18 +103,22 @@ def test_a_series_is_sorted_by_time_and_its_correlation_is_named():
     found = diagnose("y ~ x", data.sample(frac=1, random_state=0), time="time")
     in_order = diagnose("y ~ x", data, time_series=True)
     assert found.verdict.statistic == pytest.approx(in_order.verdict.statistic)
-    assert any("serially correlated" in text for text in found.cautions)
-    with pytest.warns(ht.HettestWarning, match="time= or cluster="):
+    assert "prewhitened" in codes(found.cautions)
+    with warns("serial-correlation") as caught:
         diagnose("y ~ x", data)
+    assert "time= or cluster=" in note(caught, "serial-correlation")
 
 
 def test_the_mean_argument():
     data = dependent.curved("", "normal", bend=3).draw(400)
     found = {mean: diagnose("y ~ x + z", data, mean=mean) for mean in ("auto", "as-given")}
     assert found["as-given"].verdict.reject(0.01)
-    assert "The verdict allows for the curve" in found["auto"].cautions[0]
-    assert "can pass for heteroskedasticity" in found["as-given"].cautions[0]
-    assert "bend in x, z, x:z" in diagnose("y ~ x + z", data, mean="flexible").verdict.notes[0]
+    assert [codes(each.cautions)[0] for each in found.values()] == ["curved-mean"] * 2
+    assert "allows for the curve" in note(found["auto"].cautions, "curved-mean")
+    assert "can pass for heteroskedasticity" in note(found["as-given"].cautions, "curved-mean")
+    assert "in x, z, x:z" in note(
+        diagnose("y ~ x + z", data, mean="flexible").verdict, "flexible-mean"
+    )
 
 
 def test_scale_names_the_only_variables_tested(frame):
@@ -128,7 +132,7 @@ def test_dummies_for_many_units_are_absorbed(panel):
     dummies = diagnose("y ~ x + z + C(firm)", panel, cluster="firm", time="year")
     absorbed = diagnose("y ~ x + z", panel, absorb="firm", cluster="firm", time="year")
     assert dummies.verdict.statistic == pytest.approx(absorbed.verdict.statistic)
-    assert any("dummy for each of 40 groups" in note for note in dummies.verdict.notes)
+    assert "40 groups" in note(dummies.verdict, "absorbed-dummies")
 
 
 @ignoring("took-time")
@@ -152,8 +156,9 @@ def test_two_ways_of_clustering_give_the_wider_interval(panel):
 
 
 def test_an_undeclared_year_warns(panel):
-    with pytest.warns(ht.HettestWarning, match="time='year'"):
+    with warns("serial-correlation") as caught:
         diagnose("y ~ x + z", panel, absorb="firm")
+    assert "time='year'" in note(caught, "serial-correlation")
 
 
 def test_fits_carry_their_own_clusters(panel):
@@ -197,7 +202,8 @@ def test_singletons_are_not_called_missing_values(panel):
 def test_units_with_variances_of_their_own_are_named(panel):
     panel["y"] = panel.flat + 5 * (panel.state % 4 == 0) * (panel.q - panel.z)
     found = diagnose("y ~ x + z", panel, absorb=["firm", "year"], time="year")
-    assert "differs from one firm to another" in found.cautions[0]
+    assert codes(found.cautions)[0] == "unit-variances"
+    assert "firm" in note(found.cautions, "unit-variances")
     assert found.tests["Groupwise"].reject(0.01)
 
 

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 import hettest as ht
 from tests.diagnosis.cases import MOST_OF_20, count_rejections, samples
+from tests.notes import codes, note
 
 FORMULA = "y ~ x + z + w + d + g"
 
@@ -101,10 +102,10 @@ def test_a_test_that_cannot_run_gives_its_reason(frame):
 
 def test_a_curved_mean_is_reported_and_unequal_spread_is_not_mistaken_for_it(frame):
     curved = diagnose("y ~ x + z", frame.assign(y=frame.x + frame.z**2 + frame.e))
-    assert "mean looks curved" in curved.cautions[0]
+    assert codes(curved.cautions)[0] == "curved-mean"
     assert "I(center(z)**2)" in curved.code
-    cautions = (" ".join(diagnose(FORMULA, data).cautions) for data in samples(20))
-    assert sum("curved" in text for text in cautions) <= MOST_OF_20
+    cautions = (diagnose(FORMULA, data).cautions for data in samples(20))
+    assert sum("curved-mean" in codes(each) for each in cautions) <= MOST_OF_20
 
 
 def test_outliers_are_named_and_seldom_decide_the_verdict():
@@ -118,7 +119,8 @@ def test_outliers_are_named_and_seldom_decide_the_verdict():
     assert count_rejections(textbook) == 20
     # The null is false here, but three rows have little say: about 30% of samples reject.
     assert count_rejections(verdicts) <= 11
-    (caution,) = (text for text in found.cautions if "3 rows are outliers" in text)
+    caution = note(found.cautions, "outliers")
+    assert "3 rows" in caution
     assert set(map(str, rows)) <= set(re.findall(r"\d+", caution))
     marked = {
         text.get_text() for text in found.plot("residuals", Figure().subplots()).axes[0].texts
@@ -128,16 +130,16 @@ def test_outliers_are_named_and_seldom_decide_the_verdict():
 
 def test_discrete_responses_are_reported(frame):
     frame["count"] = np.random.default_rng(1).poisson(np.exp(frame.x))
-    assert any("binary" in text for text in diagnose("d ~ x + z", frame).cautions)
-    assert any("count" in text for text in diagnose("count ~ x + z", frame).cautions)
-    assert not any("response" in text for text in diagnose("e ~ x + z", frame).cautions)
+    for response, kind in (("d", "binary"), ("count", "count")):
+        cautions = diagnose(f"{response} ~ x + z", frame).cautions
+        assert note(cautions, "discrete-response").fields["kind"] == kind
+    assert "discrete-response" not in codes(diagnose("e ~ x + z", frame).cautions)
 
 
 def test_a_censored_response_is_not_called_a_count(frame):
     hours = np.maximum(np.round(800 * (frame.z + frame.e)), 0)
-    cautions = " ".join(diagnose("hours ~ x + z", frame.assign(hours=hours)).cautions)
-    assert "looks censored" in cautions
-    assert "count" not in cautions
+    cautions = diagnose("hours ~ x + z", frame.assign(hours=hours)).cautions
+    assert note(cautions, "discrete-response").fields["kind"] == "censored"
 
 
 def test_a_variable_and_its_square_are_one_finding(frame):
@@ -162,7 +164,7 @@ def test_a_small_wide_group_gets_its_own_ratio():
 
 def test_weights_that_widen_the_errors_may_be_survey_weights(frame):
     fit = smf.wls("e ~ z", frame, weights=1 + 8 * frame.d).fit()
-    assert any("survey weights" in text for text in diagnose(fit).cautions)
+    assert "survey-weights" in codes(diagnose(fit).cautions)
 
 
 HARD = {

@@ -11,6 +11,7 @@ from hettest.inference.aligned_ranks import median_influence
 from hettest.verdict.evidence import _log_chi_square_tail
 from hettest.verdict.ranking import StudentScore
 from tests.diagnosis.cases import MOST_OF_20, count_rejections, samples
+from tests.notes import ignoring, note, warns
 
 FORMULA = "y ~ x + z + w + d + g"
 
@@ -93,7 +94,7 @@ def test_units_and_row_order_change_nothing(frame, method):
     np.testing.assert_allclose(first.table.pvalue, second.table.pvalue, rtol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:Neighbouring rows")
+@ignoring("serial-correlation")
 def test_row_order_changes_nothing_among_tied_regressors(frame):
     first, second = (
         ht.diagnose("y ~ g + d", data, n_resamples=39) for data in (frame, frame.sort_values("y"))
@@ -129,8 +130,9 @@ def test_auto_reads_the_design():
 
 
 def test_a_rough_limit_distribution_warns(frame):
-    with pytest.warns(ht.HettestWarning, match="60 rows are few"):
+    with warns("unsafe-limit") as caught:
         verdict(FORMULA, frame[:60], method="asymptotic")
+    assert "60 rows" in note(caught, "unsafe-limit")
 
 
 def test_a_product_of_regressors_is_seen(frame):
@@ -146,7 +148,7 @@ def test_right_weights_pass_and_wrong_ones_fail(frame):
     assert wrong.by_regressor.loc["(weights)", "shape"] == "rises"
 
 
-@pytest.mark.filterwarnings("ignore:.*Classical standard errors trust")
+@ignoring("variance-model")
 def test_after_fgls_it_finds_what_the_weights_left(frame):
     def after(scale, data):
         data = data.assign(y=data.m + np.exp(2 * data.x) * data.e)
@@ -156,7 +158,7 @@ def test_after_fgls_it_finds_what_the_weights_left(frame):
     assert count_rejections(after("~ x", data) for data in samples(100)) <= 12
     wrong = after("~ z", frame)
     assert wrong.reject(0.01)
-    assert "fitted on z" in wrong.notes[0]
+    assert "fitted on z" in note(wrong, "estimated-weights")
 
 
 def test_time_series_adds_clustering_to_the_verdict():
@@ -173,7 +175,7 @@ def test_time_series_adds_clustering_to_the_verdict():
 
 def test_gaps_in_a_series_warn(frame):
     frame.loc[100, "y"] = np.nan
-    with pytest.warns(ht.HettestWarning, match="gaps"):
+    with warns("gaps"):
         verdict("y ~ x", frame, time_series=True)
 
 

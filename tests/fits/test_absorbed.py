@@ -12,6 +12,7 @@ from hettest._solvers import demean
 from hettest.exceptions import InputError
 from hettest.fits.absorbed import AbsorbedFit
 from hettest.fits.solve import solve
+from tests.notes import codes, note
 
 
 def unbalanced(n=300):
@@ -72,8 +73,8 @@ def test_an_absorbed_regressor_is_left_out_and_named(term):
     data = build.from_formula(f"y ~ x + {term}", unbalanced(), absorb=["a", "b"])
     fit = solve(data)
     assert fit.data.x.names == ("x",)
-    assert [note.code for note in fit.notes] == ["redundant"]
-    assert data.x.names[-1] in fit.notes[0]
+    assert codes(fit) == ["redundant"]
+    assert data.x.names[-1] in note(fit, "redundant")
 
 
 @pytest.mark.parametrize(
@@ -110,8 +111,8 @@ def test_rows_alone_in_a_group_are_dropped_as_pyfixest_drops_them():
     assert model.fit(cov_type="nonrobust").params["x"] == pytest.approx(
         theirs.coef()["x"], rel=1e-5
     )
-    (note,) = model.data.dropped()
-    assert note.fields == {"count": 300 - theirs._N, "cause": "being alone in an absorbed group"}
+    (dropped,) = model.data.dropped()
+    assert dropped.fields == {"count": 300 - theirs._N, "cause": "being alone in an absorbed group"}
 
 
 def test_units_seen_once_change_no_standard_error():
@@ -128,7 +129,7 @@ def test_units_seen_once_change_no_standard_error():
 def test_a_regressor_that_the_others_and_the_effects_span_is_left_out():
     fit = solve(build.from_formula("y ~ x + I(x + a)", unbalanced(), absorb="a"))
     assert fit.data.x.names == ("x",)
-    assert "I(x + a)" in fit.notes[0]
+    assert "I(x + a)" in note(fit, "redundant")
 
 
 def test_effects_alone_and_an_effect_for_each_row():

@@ -1,7 +1,5 @@
 """What a fit carries with it: gaps, start-up residuals, weights, clusters and dates."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +10,7 @@ import hettest as ht
 from hettest.exceptions import collected_doubts
 from hettest.fits.adapters import as_fit
 from tests.classical.battery import ALL, sample
+from tests.notes import codes, note, notes_of, warns
 
 
 @pytest.fixture
@@ -28,7 +27,7 @@ def test_the_start_up_residual_of_an_integrated_model_is_left_out(prices, exact)
     assert ht.arch_lm(fit).statistic == pytest.approx(42.00445935)  # R's lm on the changes
     assert ht.QuantileARCH(fit).fit().nobs == 399
     for test in (ht.arch_lm, ht.mcleod_li, ht.QuantileARCH):
-        with pytest.warns(ht.HettestWarning, match="starts with a value"):
+        with warns("start-up"):
             test(fit.resid)
     fit.remove_data()
     with pytest.raises(ht.InputError, match="remove_data"):
@@ -51,8 +50,9 @@ def test_dates_out_of_order_warn(in_index):
         lambda: ht.mcleod_li(smf.ols("y ~ x", data).fit()),
         lambda: ht.diagnose("y ~ x", data, time_series=True),
     ):
-        with pytest.warns(ht.HettestWarning, match="newest first"):
+        with warns("time-order") as caught:
             call()
+        assert all("newest first" in each for each in notes_of(caught))
 
 
 def test_estimated_weights_are_estimated_again_without_the_rows_that_the_scale_lacks():
@@ -104,7 +104,7 @@ def test_a_column_named_fitted():
     data = sample().assign(fitted=lambda d: d.w)
     by_column = ht.szroeter("y ~ x", "fitted", data=data).statistic
     assert by_column == ht.szroeter("y ~ x", "w", data=data).statistic
-    assert "your own column" in ht.white("y ~ x", "fitted", data=data).notes[0]
+    assert '"~ fitted"' in note(ht.white("y ~ x", "fitted", data=data), "own-fitted")
     table = ht.levene("y ~ g", "fitted", data=sample()).details[0].frame
     means = sorted(data.groupby("g").y.mean())
     assert list(map(float, table.index)) == pytest.approx(means, rel=1e-5)
@@ -121,12 +121,10 @@ def test_groups_may_mix_numbers_and_text():
 @pytest.mark.parametrize(
     ("cov_type", "options"), [("cluster", {"groups": np.arange(91) // 3}), ("HAC", {"maxlags": 3})]
 )
-def test_no_test_ignores_declared_dependence_in_silence(name, cov_type, options):
+def test_no_test_ignores_declared_dependence_in_silence(name, cov_type, options, recwarn):
     fit = smf.ols("y ~ x + z + g", sample()).fit(cov_type=cov_type, cov_kwds=options)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        test = ALL[name](fit)
-    assert "cluster" in test.name or any("independent rows" in str(w.message) for w in caught)
+    test = ALL[name](fit)
+    assert "cluster" in test.name or "dependent-rows" in codes(recwarn)
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")

@@ -6,6 +6,7 @@ import statsmodels.formula.api as smf
 import hettest as ht
 from hettest.fits import expressions
 from tests.classical.battery import sample
+from tests.notes import note, warns
 
 LPM = "1 / (fitted * (1 - fitted))"
 
@@ -38,7 +39,7 @@ def test_a_column_comes_before_an_expression_and_before_the_fitted_values():
     found = build(data, scale="~ fitted", weights="1 / fitted")
     assert found.z.values[:, 1] == pytest.approx(data.w)
     assert found.weights == pytest.approx(1 / data.w)
-    assert "column named fitted" in found.notes[0]
+    assert "column named fitted" in note(found, "own-fitted")
 
 
 def test_fitted_is_unweighted_in_the_weights_and_weighted_in_the_scale():
@@ -58,16 +59,18 @@ def test_the_callers_own_fitted_is_not_used_in_silence():
     fitted = smf.ols("y ~ x", data).fit().fittedvalues
     expected = expressions.from_formula("y ~ x", data, scale="~ fitted")[0].z.values
     fitted = fitted**2
-    with pytest.warns(ht.HettestWarning, match="not your variable"):
+    with warns("own-fitted") as caught:
         found, _ = expressions.from_formula("y ~ x", data, scale="~ fitted")
+    assert "not your variable" in note(caught, "own-fitted")
     assert found.z.values == pytest.approx(expected)
 
 
 def test_probabilities_outside_the_unit_interval():
     data = binary()
     p = smf.ols("y ~ x", data).fit().fittedvalues
-    with pytest.warns(ht.HettestWarning, match=f"^{(~p.between(0, 1)).sum()} of 200 fitted prob"):
+    with warns("probability-outside") as caught:
         found = build(data, weights=LPM)
+    assert note(caught, "probability-outside").startswith(f"{(~p.between(0, 1)).sum()} of 200")
     mended = p.mask(p <= 0, 0.01).mask(p >= 1, 0.99)
     assert found.weights == pytest.approx(1 / (mended * (1 - mended)))
     own_rule = build(data, weights=LPM.replace("fitted", "np.clip(fitted, 0.001, 0.999)"))
@@ -76,8 +79,9 @@ def test_probabilities_outside_the_unit_interval():
 
 def test_a_cell_of_zeros_gets_no_vast_weight():
     data = binary().assign(g=np.arange(200) % 3, y=lambda d: d.y * (d.g > 0))
-    with pytest.warns(ht.HettestWarning, match="^67 of 200"):
+    with warns("probability-outside") as caught:
         assert build(data, "y ~ C(g)", weights=LPM).weights.max() == pytest.approx(1 / 0.0099)
+    assert note(caught, "probability-outside").startswith("67 of 200")
 
 
 def test_arrays_know_the_regressors_by_name():

@@ -13,6 +13,7 @@ from statsmodels.tsa.ar_model import AutoReg
 import hettest as ht
 from hettest.exceptions import collected_doubts
 from hettest.fits.adapters import as_fit
+from tests.notes import codes, note, warns
 
 pf = pytest.importorskip("pyfixest")
 lm = pytest.importorskip("linearmodels")
@@ -162,7 +163,7 @@ def test_computed_terms_are_built_again_as_they_were(df):
     fit = as_fit(theirs)
     assert fit.data.x.names == tuple(theirs.coef().index)
     assert fit.coef == pytest.approx(theirs.coef().to_numpy(), rel=1e-4)
-    assert "alone in their group" in fit.notes[0]
+    assert "alone in their group" in note(fit, "dropped")
     x = as_fit(pf.feols("y ~ x + i(g, ref='b') | firm", df)).data.x
     assert set(zip(x.terms, x.categorical, strict=True)) == {("x", False), ("g", True)}
 
@@ -187,8 +188,9 @@ def test_driscoll_kraay_errors_warn(df):
         lm.PooledOLS.from_formula("y ~ 1 + x", panel(df)).fit(cov_type="kernel"),
         pf.feols("y ~ x", numbered(df), vcov="DK", vcov_kwargs=PANEL_LAGS),
     ):
-        with pytest.warns(ht.HettestWarning, match="not over time"):
+        with warns("dependent-rows") as caught:
             assert as_fit(fit).data.clusters[0].name == "year"
+        assert "not over time" in note(caught, "dependent-rows")
 
 
 def test_hac_errors_declare_a_series(df):
@@ -210,8 +212,9 @@ def test_an_autoregression_is_a_series_and_a_regression(df):
     for test in (ht.arch_lm, ht.mcleod_li):
         assert test(fit, 3).statistic == pytest.approx(test(formula, 3, data=frame).statistic)
     assert ht.arch_lm(fit, 3).statistic == pytest.approx(fit.test_heteroskedasticity(3).iloc[-1, 0])
-    with pytest.warns(ht.HettestWarning, match="time series"):
+    with warns("dependent-rows") as caught:
         assert ht.white(fit).statistic == pytest.approx(ht.white(formula, data=frame).statistic)
+    assert "time series" in note(caught, "dependent-rows")
     arima = sm.tsa.ARIMA(y.cumsum() + 100, order=(1, 1, 0)).fit()
     assert ht.arch_lm(arima).statistic == pytest.approx(sm.stats.het_arch(arima.resid[1:], 1)[0])
 
@@ -287,7 +290,7 @@ def declared(source):
     with collected_doubts() as doubts:
         fit = as_fit(source)
     clusters, time = [way.name for way in fit.data.clusters], fit.data.time and fit.data.time.name
-    return clusters, time, fit.reported and fit.reported.cov_type, [d.code for d in doubts]
+    return clusters, time, fit.reported and fit.reported.cov_type, codes(doubts)
 
 
 @pytest.fixture(scope="module")

@@ -5,6 +5,7 @@ from statsmodels.stats.diagnostic import het_breuschpagan
 
 import hettest as ht
 from hettest.fits.adapters import as_fit
+from tests.notes import note
 
 
 @pytest.fixture
@@ -37,7 +38,7 @@ def test_incomplete_rows_are_dropped_with_their_predictions(frame):
     complete = ht.Residuals(frame.error.iloc[4:], fitted.iloc[4:])
     test = ht.breusch_pagan(errors, "fitted")
     assert test.statistic == pytest.approx(ht.breusch_pagan(complete).statistic)
-    assert "4 rows were dropped" in test.notes[0]
+    assert note(test, "dropped").fields["count"] == 4
     assert np.array_equal(as_fit(errors).subset(np.arange(50)).fitted, fitted.iloc[4:54])
 
 

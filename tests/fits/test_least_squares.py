@@ -10,6 +10,7 @@ import hettest as ht
 from hettest._linalg import Projection
 from hettest.fits.adapters import as_least_squares
 from tests.classical.battery import FORMULA, sample
+from tests.notes import codes, note
 
 
 def gappy(index=None):
@@ -76,7 +77,7 @@ def test_variables_find_their_rows(index):
             result = ht.breusch_pagan(fit, given, data=data)
             assert (result.statistic, result.nobs) == (pytest.approx(expected), 87)
             assert ht.goldfeld_quandt(fit, given, data=data).statistic == pytest.approx(ordered)
-    assert "refitted" in result.notes[-1]
+    assert "refitted" in codes(result)
 
 
 def test_labels_win_over_positions():
@@ -131,7 +132,7 @@ def test_redundant_regressors_cost_nothing():
     for test in (ht.white, ht.koenker_bassett, ht.machado_santos_silva):
         expected, result = test("y ~ x", data=data), test(smf.ols("y ~ x + twice", data).fit())
         assert (result.statistic, result.df) == (pytest.approx(expected.statistic), expected.df)
-        assert "twice" in result.notes[0]
+        assert "twice" in note(result, "redundant")
 
 
 @pytest.mark.parametrize(

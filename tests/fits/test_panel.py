@@ -12,6 +12,7 @@ from hettest._data.build import from_formula
 from hettest.exceptions import collected_doubts
 from hettest.fits.panel import Panel
 from hettest.fits.solve import solve
+from tests.notes import codes
 
 DRAWS = {"n_resamples": 39}
 STORED = {
@@ -85,7 +86,7 @@ def test_a_guess_at_the_time_reads_whole_words_and_warns(names, count, expected)
         with collected_doubts() as doubts:
             found = Panel.of(solve(from_formula("y ~ x", frame, absorb=absorb)))
         assert (found.fit.data.time.name, found.units.name) == (expected, names[0])
-        assert [note.code for note in doubts] == ["took-time"]
+        assert codes(doubts) == ["took-time"]
 
 
 @pytest.mark.parametrize(
@@ -105,7 +106,7 @@ def test_every_test_of_a_fit_sees_the_same_panel(firms, formula, keywords, clust
         tests += [fit.test_heteroskedasticity(**DRAWS)]
     for test in tests:
         assert (test.name.partition("clustered by ")[2] or None) == clusters
-        assert ("differenced" in [note.code for note in test.notes]) == differenced
+        assert ("differenced" in codes(test)) == differenced
 
 
 def test_timestamps_that_never_repeat_are_a_panel_but_seasons_are_not():

@@ -1,6 +1,5 @@
 """Tests warn where their assumptions plainly fail, and stay quiet otherwise."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -10,16 +9,11 @@ from scipy.signal import lfilter
 
 import hettest as ht
 from benchmarks.nulls import NULLS
-from hettest.exceptions import code_of, collected_doubts
+from hettest.exceptions import collected_doubts
 from hettest.inference.assumptions import model_doubts
+from tests.notes import codes, note, warns
 
 MODELS = [ht.DQR, ht.RankScoreHet, ht.LocalLinearDQR]
-
-
-def codes(call):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return set(map(code_of, call().notes))
 
 
 def frame(seed, n=300, rho=0.0, bend=0.0):
@@ -33,14 +27,16 @@ def frame(seed, n=300, rho=0.0, bend=0.0):
 )
 def test_a_models_test_names_what_is_plainly_wrong(model, fault, code):
     fit = model.from_formula("y ~ x", frame(0, **fault)).fit()
-    assert code in codes(lambda: fit.test_heteroskedasticity(n_resamples=19))
+    with collected_doubts():
+        assert code in codes(fit.test_heteroskedasticity(n_resamples=19))
 
 
 def test_a_quantile_regressions_test_warns_of_correlated_rows_unless_they_are_clustered():
     data = frame(0, rho=0.8).assign(block=np.arange(300) // 10)
-    for cluster, warns in ((None, True), ("block", False)):
+    for cluster, warned in ((None, True), ("block", False)):
         fit = ht.QuantReg.from_formula("y ~ x", data, cluster=cluster).fit()
-        assert ("serial-correlation" in codes(fit.test_heteroskedasticity)) == warns
+        with collected_doubts():
+            assert ("serial-correlation" in codes(fit.test_heteroskedasticity())) == warned
 
 
 def share_doubted(process, n=150, replications=100):
@@ -74,26 +70,28 @@ def test_heavy_tails_and_unequal_variances_seldom_pass_for_a_fault(process):
 def test_false_warnings_are_rare():
     def warned(seed):
         fit = ht.RankScoreHet.from_formula("y ~ x", frame(seed, 100)).fit()
-        return bool(
-            codes(lambda: fit.test_heteroskedasticity(method="asymptotic")) - {"other-statistic"}
-        )
+        with collected_doubts():
+            test = fit.test_heteroskedasticity(method="asymptotic")
+        return bool(set(codes(test)) - {"other-statistic"})
 
     assert sum(map(warned, range(200))) <= 3  # The checks' levels add up to about 0.2%.
 
 
-@pytest.mark.parametrize(("periods", "warns"), [(2, True), (3, True), (40, False)])
-def test_a_short_panel_with_dummies_warns(periods, warns):
+@pytest.mark.parametrize(("periods", "warned"), [(2, True), (3, True), (40, False)])
+def test_a_short_panel_with_dummies_warns(periods, warned):
     data = frame(0, 20 * periods).assign(firm=lambda d: d.index // periods)
     dummies = pd.get_dummies(data.firm, dtype=float).add_prefix("d").assign(x=data.x)
     for fit in ("y ~ x + C(firm)", ht.FGLS(data.y, dummies, np.ones(len(data))).fit()):
-        found = codes(lambda fit=fit: ht.breusch_pagan(fit, data=data))
-        assert ("dependent-rows" in found) == warns
+        with collected_doubts():
+            found = codes(ht.breusch_pagan(fit, data=data))
+        assert ("dependent-rows" in found) == warned
 
 
 def test_a_test_that_cannot_reject_says_so():
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(45, 8)), columns=list("yabcdefg"))
-    with pytest.warns(ht.HettestWarning, match="at most 45, and the 5% critical value is 49.8"):
+    with warns("powerless") as caught:
         ht.white("y ~ a + b + c + d + e + f + g", data=data)
+    assert "at most 45, and the 5% critical value is 49.8" in note(caught, "powerless")
 
 
 def test_the_output_names_the_assumptions(engel):

@@ -9,6 +9,7 @@ import hettest as ht
 from hettest.inference.distributions import NORMAL, ChiSquare, FisherF, StudentT
 from hettest.inference.resampling import NormalDraws, Resampler
 from hettest.inference.robust_fit import MedianFit
+from tests.notes import warns
 
 LABELS = {"name": "A test", "null": "nothing"}
 
@@ -47,7 +48,7 @@ def test_a_tie_up_to_rounding_counts_against_the_statistic():
 
 
 def test_too_few_draws_warn_and_an_undefined_statistic_is_refused():
-    with pytest.warns(ht.HettestWarning, match="never reject"):
+    with warns("few-resamples"):
         ht.HypothesisTest.from_draws(1, np.zeros(9), **LABELS)
     with pytest.raises(ht.InputError, match="undefined"):
         ht.HypothesisTest.from_law(np.nan, NORMAL, **LABELS)

@@ -13,6 +13,7 @@ import hettest as ht
 from hettest.output import storage
 from hettest.output.atomic import atomic_write
 from hettest.output.summary import Table
+from tests.notes import note, warns
 
 INDEXES = [
     pd.RangeIndex(2, 8, 2),
@@ -85,8 +86,9 @@ def test_an_old_file_with_a_nameless_offset_opens_in_utc(survey, tmp_path, monke
     fit = zoned_fit(survey, ZONES["fixed"][0])
     monkeypatch.setattr(storage, "zone_name", str)
     fit.save(tmp_path / "old")
-    with pytest.warns(ht.HettestWarning, match="'Mine' is unknown"):
+    with warns("time-zone") as caught:
         assert (ht.load(tmp_path / "old").resid.index == fit.resid.index).all()
+    assert "'Mine'" in note(caught, "time-zone")
 
 
 @pytest.mark.parametrize("zone", ["Europe/Berlin", *(zone for zone, _ in ZONES.values())])

@@ -11,6 +11,7 @@ from scipy import special
 from hettest import HettestWarning, InputError
 from hettest import simulation as sim
 from hettest.exceptions import doubt
+from tests.notes import note, warns
 
 NULL = sim.location_scale(mean=(0, 0), name="null")
 SHIFT = sim.location_scale(mean=(0.3, 0), name="shift")
@@ -90,10 +91,12 @@ def picky(sample):
 
 
 def test_failures_are_counted_and_shown():
-    with pytest.warns(HettestWarning, match="Too high"):
+    with warns("failed-replications") as caught:
         table = sim.rejection_rates(picky, NULL, 5, replications=40).set_index("test")
-    with pytest.warns(HettestWarning, match="Too high"):
+    assert "Too high" in note(caught, "failed-replications")
+    with warns("failed-replications") as caught:
         rows = sim.replicate(picky, NULL, 5, replications=40)
+    assert "Too high" in note(caught, "failed-replications")
     high = sim.replicate(lambda s: s.endog[0] > 0, NULL, 5, replications=40)["value"] == 1
     assert list(table["failed"]) == [high.sum(), 40]
     assert list(table["replications"]) == [40 - high.sum(), 0]
@@ -103,8 +106,9 @@ def test_failures_are_counted_and_shown():
 
 
 def test_a_test_that_never_runs_keeps_its_row():
-    with pytest.warns(HettestWarning, match="Too high"):
+    with warns("failed-replications") as caught:
         table = sim.rejection_rates(picky, sim.location_scale(mean=(99, 0)), 5, replications=4)
+    assert "Too high" in note(caught, "failed-replications")
     assert table[["test", "failed"]].to_numpy().tolist() == [["picky", 4]]
 
 
