@@ -2,12 +2,19 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from functools import wraps
+from types import TracebackType
+from typing import Any, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _collected: ContextVar["list[Note] | None"] = ContextVar("collected", default=None)
+# The packages whose frames tell a user nothing about an InputError.
+_INNER = ("hettest", "patsy", "contextlib", "functools")
 
 
 class InputError(ValueError):
@@ -16,6 +23,10 @@ class InputError(ValueError):
 
 class ConvergenceError(InputError):
     """A solver could not certify its answer, so it returned none."""
+
+
+class KeywordError(InputError, TypeError):
+    """A model does not take a keyword. Python's own error for that is a TypeError."""
 
 
 class HettestWarning(UserWarning):
@@ -74,3 +85,25 @@ def collected_doubts() -> Iterator[list[Note]]:
         yield doubts
     finally:
         _collected.reset(token)
+
+
+def short_traceback(function: Callable[P, T]) -> Callable[P, T]:
+    """A public `function` whose `InputError` shows the user's frames, and not those inside it."""
+
+    @wraps(function)
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        try:
+            return function(*arguments, **options)
+        except InputError as error:
+            error.__traceback__ = _users_part(error.__traceback__)
+            raise error
+
+    return call
+
+
+def _users_part(trace: TracebackType | None) -> TracebackType | None:
+    while trace and trace.tb_frame.f_globals.get("__name__", "").split(".")[0] in _INNER:
+        trace = trace.tb_next
+    if trace:
+        trace.tb_next = _users_part(trace.tb_next)
+    return trace

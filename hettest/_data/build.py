@@ -230,9 +230,10 @@ def _run(
     rows, variables, weightless = _usable_rows(gaps, keywords, whole, missing)
     by_rows = any(side.names.has_lags for side in sides)
     if by_rows and rows[-1] - rows[0] >= len(rows):
+        way_out = "Pass time=, or add" if "time" in keywords else "Add"
         raise InputError(
             "The formula takes lags across rows that are dropped as incomplete, which would pair "
-            "the wrong rows. Pass time=, or add the lagged column to the frame first."
+            f"the wrong rows. {way_out} the lagged column to the frame first."
         )
     recipes = [side.recipe(rows, frame.index) for side in sides]
     matrices, index = [recipe.build(recipe.columns) for recipe in recipes], frame.index[rows]

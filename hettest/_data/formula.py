@@ -6,8 +6,9 @@ import math
 import pickle
 import unicodedata
 from collections import ChainMap
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -34,14 +35,50 @@ _ALWAYS = {
 # Methods that run down the rows. On new data they start afresh.
 _RUNNING = set("cumprod cumsum diff ewm expanding pct_change rolling shift".split())
 _KEEP_NAN = patsy.NAAction(NA_types=[])
+_scope: ContextVar[Mapping[str, Any] | None] = ContextVar("scope", default=None)
 
 
-def caller_namespace() -> Mapping[str, Any]:
-    """The variables of the nearest caller outside hettest."""
+def caller_namespace(depth: int = 1) -> Mapping[str, Any]:
+    """The variables of the nearest caller outside hettest, or of one `depth` - 1 calls above it.
+
+    Inside `formula_scope`, they are that scope's.
+    """
+    if (scope := _scope.get()) is not None:
+        return scope
     frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "hettest":
         frame = frame.f_back
+    while frame is not None and (depth := depth - 1) > 0:
+        frame = frame.f_back
     return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+@contextmanager
+def formula_scope(eval_env: Any, cut: Callable[[Any], Any]) -> Iterator[None]:
+    """Let formulas find their other names in statsmodels' `eval_env`, each after `cut`."""
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        eval_env = eval_env.namespace
+    elif eval_env is None or (type(eval_env) is int and eval_env >= -1):
+        eval_env = {} if eval_env == -1 else caller_namespace(eval_env or 1)
+    elif not isinstance(eval_env, Mapping):
+        raise InputError(
+            "eval_env must be a dict of names, a number of calls up from yours, or -1 for no "
+            f"names, not {eval_env!r}."
+        )
+    token = _scope.set(_Scope(eval_env, cut))
+    try:
+        yield
+    finally:
+        _scope.reset(token)
+
+
+class _Scope(ChainMap[str, Any]):
+    def __init__(self, names: Any, cut: Callable[[Any], Any]) -> None:
+        super().__init__(names)
+        self.cut = cut
+
+    def __getitem__(self, name: str) -> Any:
+        return self.cut(super().__getitem__(name))
 
 
 def resolve(

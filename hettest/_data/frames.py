@@ -72,6 +72,34 @@ def _frame_of_columns(data: Mapping[Any, Any], name: str) -> pd.DataFrame:
     return pd.DataFrame(columns, index=index if vectors else [0])
 
 
+def subset_rows(frame: pd.DataFrame, subset: Any) -> np.ndarray:
+    """The positions of the rows of ``frame.loc[subset]``."""
+    subset = from_polars(subset(frame) if callable(subset) else subset)
+    way_out = "Pass True or False for each row, as in subset=df.x > 0, or a list of row labels."
+    try:
+        found = pd.Series(np.arange(len(frame)), frame.index).loc[subset]
+    except (LookupError, TypeError, ValueError, pd.errors.IndexingError):
+        raise InputError(f"subset does not match the rows of the data. {way_out}") from None
+    if not np.ndim(found) or not len(found):
+        raise InputError(f"subset leaves {'no' if np.ndim(found) else 'one'} row. {way_out}")
+    if len(found) == len(frame) > 2 >= found.nunique():
+        raise InputError(f"subset holds zeros and ones, which would be read as labels. {way_out}")
+    return found.to_numpy()
+
+
+def on_rows(value: Any, index: pd.Index, rows: np.ndarray) -> Any:
+    """Some `rows` of whatever has one for each label of `index`. Anything else is left as it is."""
+    value = from_polars(value)
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return value.iloc[rows] if value.index.equals(index) else value
+    if isinstance(value, list | tuple | range) and len(value) == len(index):
+        return [value[row] for row in rows]
+    if type(value) in (list, tuple):  # as in cluster=[firm, year]
+        return type(value)(on_rows(each, index, rows) for each in value)
+    is_array = isinstance(value, np.ndarray | pd.Index | pd.api.extensions.ExtensionArray)
+    return value[rows] if is_array and value.shape[:1] == (len(index),) else value
+
+
 def common_index(parts: Mapping[str, Any]) -> pd.Index:
     """The row labels that the named parts share. They must agree in length and in labels."""
     lengths = {name: len(part) for name, part in parts.items()}

@@ -11,11 +11,12 @@ from hettest._data.checks import check_flag
 from hettest.inference import wald
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.models.base import Results
+from hettest.models.habits import Habits
 from hettest.output.summary import Section, Table
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CoefficientResults(Results):
+class CoefficientResults(Habits, Results):
     """Coefficients with their covariance, in the vocabulary of statsmodels.
 
     Attributes

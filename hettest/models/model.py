@@ -10,18 +10,21 @@ from hettest._data.model_data import ModelData
 from hettest._linalg.rank import keeps_single_precision
 from hettest._storable import Storable
 from hettest.exceptions import InputError
+from hettest.models.habits import OF_MODELS, Habits
 
 M = TypeVar("M", bound="Model")
 
 
-class Model(Storable):
+class Model(Habits, Storable):
     """Checked data and the options that define a model. Subclasses add ``fit``.
 
     Both entries end in `_setup`, which is also how a saved model comes back. A subclass with
-    options takes them there as keywords and returns them from `_options`.
+    options takes them there as keywords and returns them from `_options`. `Habits` adds
+    ``subset`` and ``eval_env`` to its ``from_formula``.
     """
 
     data: ModelData
+    _ways_out = OF_MODELS
 
     def __init__(self, endog: Any, exog: Any, *, missing: Missing = "raise") -> None:
         self._setup(build.from_arrays(endog, exog, missing=missing))
@@ -70,6 +73,11 @@ class Model(Storable):
             return cls._from_data(**state)
         finally:
             keeps_single_precision.reset(token)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, unless the model was given arrays."""
+        return self.data.formula
 
     @property
     def endog(self) -> np.ndarray:
