@@ -41,7 +41,7 @@ _scope: ContextVar[Mapping[str, Any] | None] = ContextVar("scope", default=None)
 def caller_namespace(depth: int = 1) -> Mapping[str, Any]:
     """The variables of the nearest caller outside hettest, or of one `depth` - 1 calls above it.
 
-    Inside `formula_scope`, they are that scope's.
+    Under `in_scope`, they are that scope's.
     """
     if (scope := _scope.get()) is not None:
         return scope
@@ -53,9 +53,8 @@ def caller_namespace(depth: int = 1) -> Mapping[str, Any]:
     return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
-@contextmanager
-def formula_scope(eval_env: Any, cut: Callable[[Any], Any]) -> Iterator[None]:
-    """Let formulas find their other names in statsmodels' `eval_env`, each after `cut`."""
+def in_scope(build: Callable[[], Any], eval_env: Any, cut: Callable[[Any], Any]) -> Any:
+    """Call `build`, whose formulas find other names in statsmodels' `eval_env`, after `cut`."""
     if isinstance(eval_env, patsy.EvalEnvironment):
         eval_env = eval_env.namespace
     elif eval_env is None or (type(eval_env) is int and eval_env >= -1):
@@ -67,7 +66,7 @@ def formula_scope(eval_env: Any, cut: Callable[[Any], Any]) -> Iterator[None]:
         )
     token = _scope.set(_Scope(eval_env, cut))
     try:
-        yield
+        return build()
     finally:
         _scope.reset(token)
 

@@ -6,14 +6,14 @@ A class gets all of it by inheriting from `Habits`. Its own methods say nothing 
 import inspect
 import pkgutil
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from hettest import models
 from hettest._data import syntax
 from hettest._data.checks import suggestion
-from hettest._data.formula import formula_scope
+from hettest._data.formula import in_scope
 from hettest._data.frames import as_frame, on_rows, subset_rows
 from hettest._storable import Storable
 from hettest.exceptions import InputError, KeywordError, short_traceback
@@ -29,7 +29,7 @@ def _by_name(table: dict[str, str]) -> dict[str, str]:
 OF_RESULTS = _by_name(
     {
         "HC0_se HC1_se HC2_se HC3_se aic bic centered_tss compare_f_test compare_lm_test "
-        "compare_lr_test condition_number df_model ess f_pvalue fvalue get_influence k_constant "
+        "compare_lr_test condition_number df_model ess f_pvalue fvalue get_influence "
         "llf mse_model mse_resid mse_total resid_pearson rsquared rsquared_adj scale ssr "
         "uncentered_tss wresid": "It belongs to least squares: fit hettest.OLS or hettest.FGLS.",
         "get_robustcov_results": "Fit again with another cov_type, where fit() takes one.",
@@ -43,6 +43,7 @@ OF_RESULTS = _by_name(
         "summary2": "Use summary(), or hettest.table for several fits.",
         "remove_data": "Results keep their data. to_dict() holds the estimates alone.",
         "load": "Use hettest.load(path).",
+        "k_constant": "model.exog_names shows whether there is a constant.",
         "q": "A quantile regression has tau.",
     }
 )
@@ -62,7 +63,7 @@ _OF_KEYWORDS = _by_name(
         "sigma": "For known variances, hettest.OLS takes weights=, their inverses.",
         "method": "Leave it out: there is no solver to choose.",
         "max_iter p_tol": "Leave it out: quantile regressions are solved exactly.",
-        "vcov kernel": 'Choose standard errors with cov_type=, such as "ker" in hettest.QuantReg.',
+        "vcov kernel bandwidth": "Standard errors are chosen by cov_type=, where fit() has it.",
     }
 )
 _DOORS = ("from_formula", "__init__", "fit", "from_fit")
@@ -126,8 +127,8 @@ def _with_subset(method: Method) -> Method:
         def cut(value: Any) -> Any:
             return value if rows is None else on_rows(value, frame.index, rows)
 
-        with formula_scope(eval_env, cut):
-            return method(cls, formula, cut(frame), **{k: cut(v) for k, v in more.items()})
+        more = {word: cut(value) for word, value in more.items()}
+        return in_scope(partial(method, cls, formula, cut(frame), **more), eval_env, cut)
 
     *first, eval_env, _ = inspect.signature(from_formula, follow_wrapped=False).parameters.values()
     parameters = [*first, *list(own.parameters.values())[3:], eval_env]
@@ -141,15 +142,16 @@ def _with_subset(method: Method) -> Method:
 def _with_known_keywords(method: Method) -> Method:
     """A model's `method`, which refuses a keyword that it lacks by saying where that belongs."""
     known = _keywords(method)
+    if inspect.getfullargspec(method).varkw:
+        return method
 
     @wraps(method)
     def checked(owner: Any, /, *arguments: Any, **options: Any) -> Any:
         for word in (word for word in options if word not in known):
             model = owner if isinstance(owner, type) else type(owner)
-            raise KeywordError(
-                f"{_door(model, method.__name__)} takes no {word}=.{suggestion(word, known)} "
-                f"{_way_out(model, word) or 'It takes ' + ', '.join(known) + '.'}"
-            )
+            way_out = _way_out(model, word) or f"It takes {', '.join(known)}."
+            door = _door(model, method.__name__)
+            raise KeywordError(f"{door} takes no {word}=. {way_out}{suggestion(word, known)}")
         return method(owner, *arguments, **options)
 
     return checked
@@ -170,7 +172,7 @@ def _way_out(model: type, word: str) -> str | None:
         import_module(f"{models.__name__}.{module.name}")
     fitted = (c for c in Storable.registry.values() if issubclass(c, Habits) and hasattr(c, "fit"))
     others = sorted(filter(None, map(door_of, fitted)))
-    return f"These do: {', '.join(others)}." if others else None
+    return f"It is taken by {', '.join(others)}." if others else None
 
 
 def _keywords(method: Method) -> list[str]:
