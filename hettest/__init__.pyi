@@ -20,15 +20,23 @@ from .inference.hypothesis import HypothesisTest
 from .loading import load
 from .models.comparison import table
 from .models.dqr import DQR, DQRResults, LinearScaleResults, dqr_efficiency
+from .models.dqr.model import dqr
 from .models.fgls import FGLS, FGLSResults
+from .models.fgls.model import fgls
 from .models.local_dqr import LocalLinearDQR, LocalLinearDQRResults
+from .models.local_dqr.model import local_linear_dqr
 from .models.np_measure import NPHetMeasure, NPHetMeasureResults
+from .models.np_measure.model import np_het_measure
 from .models.ols import OLS, OLSResults
+from .models.ols.model import ols, wls
 from .models.quantile_arch import QuantileARCH, QuantileARCHResults
 from .models.quantile_arch.backtest import Backtest
+from .models.quantile_arch.model import quantile_arch
 from .models.quantiles import quantile_process, regression_quantiles
 from .models.quantreg import QuantReg, QuantRegMultiResults, QuantRegResults
+from .models.quantreg.model import quantreg
 from .models.rank_score import RankScoreHet, RankScoreHetResults
+from .models.rank_score.model import rank_score_het
 
 __version__: str
 __all__ = [
@@ -66,7 +74,9 @@ __all__ = [
     "critical_values",
     "datasets",
     "diagnose",
+    "dqr",
     "dqr_efficiency",
+    "fgls",
     "fligner",
     "glejser",
     "goldfeld_quandt",
@@ -78,11 +88,17 @@ __all__ = [
     "li_mak",
     "limits",
     "load",
+    "local_linear_dqr",
     "machado_santos_silva",
     "mcleod_li",
+    "np_het_measure",
+    "ols",
     "pagan_hall",
     "park",
+    "quantile_arch",
     "quantile_process",
+    "quantreg",
+    "rank_score_het",
     "read_table",
     "regression_quantiles",
     "sign_bias",
@@ -91,4 +107,5 @@ __all__ = [
     "szroeter",
     "table",
     "white",
+    "wls",
 ]

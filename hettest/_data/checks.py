@@ -1,7 +1,7 @@
 """Checks of scalar arguments, made at the door."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -35,6 +35,17 @@ def check_flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def check_cov_kwds(cov_kwds: Any, **own: Any) -> list[Any]:
+    """The values of a fit's `own` keywords, of which statsmodels' `cov_kwds` may give some."""
+    if not isinstance(cov_kwds, Mapping | None):
+        raise InputError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
+    for key, value in (cov_kwds or {}).items():
+        if own[check_choice("A key of cov_kwds", key, own)] is not None:
+            raise InputError(f"cov_kwds has {key!r}, which another argument gives too: keep one.")
+        own[key] = value
+    return list(own.values())
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> int:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hettest._data.checks import check_flag
 from hettest.inference import wald
+from hettest.inference.distributions import ChiSquare
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.models.base import Results
 from hettest.models.habits import Habits
@@ -90,6 +91,19 @@ class CoefficientResults(Habits, Results):
         return wald.wald_test(
             r_matrix, self.params, self.cov, self.df_resid, check_flag("use_f", use_f)
         )
+
+    def f_test(self, r_matrix: Any) -> HypothesisTest:
+        """The F test of restrictions such as ``"x = 0, z = 0"``, as robust as `cov_type` is."""
+        test = self.wald_test(r_matrix)
+        if not isinstance(q := test.df, int):
+            return test
+        law = ChiSquare(q, 1 / q)  # F, when the denominator has infinite degrees of freedom
+        return HypothesisTest.from_law(test.statistic / q, law, df=q, name="F test", null=test.null)
+
+    @property
+    def use_t(self) -> bool:
+        """Whether `pvalues` and `conf_int` use Student's t, and not the normal."""
+        return bool(np.isfinite(self.df_resid))
 
     def _rows(self, exog: Any) -> tuple[np.ndarray, pd.Index]:
         """The mean's design for new data, or for the fitted rows."""

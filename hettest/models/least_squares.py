@@ -8,26 +8,67 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hettest._data.checks import check_choice, check_flag, check_probability
+from hettest._data.checks import check_choice, check_cov_kwds, check_flag, check_probability
+from hettest._data.model_data import ModelData
 from hettest._parallel import Progress
 from hettest.exceptions import InputError, collected_doubts, doubt
 from hettest.fits.absorbed import AbsorbedFit
 from hettest.fits.least_squares import LeastSquaresFit
 from hettest.fits.protocol import Reported
 from hettest.inference import wald
-from hettest.inference.covariance import Covariance, covariance
-from hettest.inference.dependence import Independent
+from hettest.inference.covariance import Covariance, covariance, cr1_factor, with_groups
+from hettest.inference.dependence import Clustered, Independent
+from hettest.inference.distributions import ChiSquare, FisherF
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Seed
 from hettest.inference.restricted import Restricted, robust_lm_test, usual_lm_test
 from hettest.inference.standard_errors import describe, error_dependence
 from hettest.inference.wild import WildBootstrap
 from hettest.models.coefficients import CoefficientResults
+from hettest.models.influence import RowInfluence
+from hettest.models.nested import NestedTest, nested_ssr, restrictions_between
 from hettest.models.new_effects import effects_at
 from hettest.output.summary import Section, Table, format_number, format_pvalue
 from hettest.output.to_json import jsonable
 
 _ADJUSTED = ("CR2", "jackknife")
+_AS_THEY_ARE = ((True, "CR1"), (False, "HAC"))  # The value of use_correction that each type has
+
+
+def error_options(
+    data: ModelData, cov_type: str, cov_kwds: Any, groups: Any, lags: int | None
+) -> tuple[ModelData, int | None, Any]:
+    """`data` with the clusters or the order that a fit is given, the lags, and use_correction."""
+    groups, lags, correct = check_cov_kwds(
+        cov_kwds, groups=groups, maxlags=lags, use_correction=None
+    )
+    if cov_type == "HAC" and "maxlags" in (cov_kwds or ()) and data.time is None:
+        data = replace(data, notes=(*data.notes, *data.calendar_doubts()))
+        data = data.declare(time=pd.Series(data.rows, data.index, name="row"))
+    return data if groups is None else with_groups(data, cov_type, groups), lags, correct
+
+
+def corrected(
+    fit: LeastSquaresFit, found: Covariance, correct: Any
+) -> tuple[Covariance, float | None]:
+    """`found` with or without its small-sample correction, and the factor if that changes it."""
+    dependence = error_dependence(fit.data, found.cov_type)
+    if correct is None or (check_flag("use_correction", correct), found.cov_type) in _AS_THEY_ARE:
+        return found, None
+    if found.cov_type == "HAC":
+        factor = fit.nobs / fit.df_resid
+    elif found.cov_type == "CR1" and isinstance(dependence, Clustered) and not dependence.ways[1:]:
+        factor = (1 - 1 / dependence.count) / cr1_factor(fit.influence, dependence.ways)
+    else:
+        raise InputError("use_correction is for cov_type='HAC', or 'cluster' with one variable.")
+    return replace(found, middle=found.middle * factor), factor
+
+
+def _white_errors(cov_type: str) -> Any:
+    def errors(self: "LeastSquaresResults") -> pd.Series:
+        return pd.Series(covariance(self._fit.influence, cov_type).bse, self.model.exog_names)
+
+    return property(errors, doc=f"The {cov_type} standard errors, whatever `cov_type` is.")
 
 
 def covariance_fields(fit: LeastSquaresFit, found: Covariance) -> dict[str, Any]:
@@ -48,11 +89,17 @@ class LeastSquaresResults(CoefficientResults):
         The rows less the coefficients and absorbed effects. The t tests use `df_inference`.
     lags : int or None
         Those of ``cov_type="HAC"``.
+    correction : float or None
+        The factor by which ``use_correction`` changed the covariance of `cov_type`.
     """
 
     coef_df: np.ndarray | None = None
     coef_scale: np.ndarray | None = None
     lags: int | None = None
+    correction: float | None = None
+    normal_tests: bool = False
+
+    HC0_se, HC1_se, HC2_se, HC3_se = map(_white_errors, ("HC0", "HC1", "HC2", "HC3"))
 
     @cached_property
     def _fit(self) -> LeastSquaresFit:
@@ -63,15 +110,20 @@ class LeastSquaresResults(CoefficientResults):
         return self._restore, (self._state(),)
 
     @property
+    def use_t(self) -> bool:
+        """Whether `pvalues` and `conf_int` use Student's t, and not the normal."""
+        return not self.normal_tests
+
+    @property
     def df_inference(self) -> pd.Series:
         """The degrees of freedom of each coefficient's t test and interval."""
         df = float(self.df_resid) if self.coef_df is None else self.coef_df.copy()
-        return pd.Series(df, index=self.model.exog_names, dtype=float)
+        return pd.Series(df if self.use_t else np.inf, index=self.model.exog_names, dtype=float)
 
     @property
     def bse_scale(self) -> pd.Series:
         """The jackknife's s, by which its tests and intervals divide `bse`; otherwise 1."""
-        scale = 1.0 if self.coef_scale is None else self.coef_scale.copy()
+        scale = 1.0 if self.coef_scale is None or self.normal_tests else self.coef_scale.copy()
         return pd.Series(scale, index=self.model.exog_names, dtype=float)
 
     @property
@@ -90,10 +142,53 @@ class LeastSquaresResults(CoefficientResults):
 
         SST is about the mean, or about zero if the model has no constant.
         """
-        y, weights = self.model.endog, self._fit.total_weights
-        deviations = y - np.average(y, weights=weights) if self._has_constant else y
-        total = np.sum(deviations**2 if weights is None else weights * deviations**2)
-        return 1 - self.ssr / float(total)
+        return 1 - self.ssr / self._tss(self._has_constant)
+
+    @property
+    def centered_tss(self) -> float:
+        """The weighted sum of squares of the response about its mean."""
+        return self._tss(True)
+
+    @property
+    def uncentered_tss(self) -> float:
+        """The weighted sum of squares of the response."""
+        return self._tss(False)
+
+    @property
+    def ess(self) -> float:
+        """The sum of squares that the regressors and the absorbed effects explain."""
+        return self._tss(self._has_constant) - self.ssr
+
+    @property
+    def mse_model(self) -> float:
+        """`ess` over the number of slopes and absorbed effects; NaN if there are none."""
+        return self.ess / (self.nobs - self._has_constant - self.df_resid or np.nan)
+
+    @property
+    def mse_resid(self) -> float:
+        """`ssr` over `df_resid`."""
+        return self.ssr / self.df_resid
+
+    @property
+    def mse_total(self) -> float:
+        """The SST of `rsquared` over its degrees of freedom."""
+        return self._tss(self._has_constant) / (self.nobs - self._has_constant)
+
+    @property
+    def scale(self) -> float:
+        """The variance of a weighted error: `mse_resid`, over the mean of any survey weights."""
+        survey = self.model.data.sample_weights
+        return self.mse_resid / (1.0 if survey is None else float(survey.mean()))
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """The weighted residuals over the square root of `scale`."""
+        return pd.Series(self._fit.resid / np.sqrt(self.scale), index=self.model.data.index)
+
+    @property
+    def condition_number(self) -> float:
+        """That of the weighted regressors, once any absorbed effects are removed from them."""
+        return float(np.linalg.cond(np.asarray(self._fit.influence.to_coef)))
 
     @property
     def rsquared_adj(self) -> float:
@@ -173,7 +268,7 @@ class LeastSquaresResults(CoefficientResults):
 
     def t_test(self, r_matrix: Any) -> Any:
         """Test restrictions such as ``"x = 1"``, one by one, as statsmodels' ContrastResults."""
-        adjust = self._covariance.by_combination if self.cov_type in _ADJUSTED else None
+        adjust = self._covariance.by_combination if self._is_adjusted else None
         return wald.t_test(self._restrictions(r_matrix), self.params, self.cov, self._df, adjust)
 
     def wald_test(
@@ -184,14 +279,12 @@ class LeastSquaresResults(CoefficientResults):
         Only F has the small-sample adjustment of the jackknife, CR2 and EWC. `scalar` is accepted
         for code written for statsmodels: the statistic is always a float.
         """
+        if self.normal_tests:
+            return replace(self, normal_tests=False).wald_test(r_matrix, use_f=use_f)
         pair, use_f = self._restrictions(r_matrix), check_flag("use_f", use_f)
         hotelling = self._covariance.hotelling if self.cov_type in (*_ADJUSTED, "EWC") else None
         null = wald.null_text(r_matrix, len(pair[1]))
         return wald.wald_test(pair, self.params, self.cov, self._df, use_f, hotelling, null)
-
-    def f_test(self, r_matrix: Any) -> HypothesisTest:
-        """The F test of restrictions such as ``"x = 0, z = 0"``, as robust as `cov_type` is."""
-        return self.wald_test(r_matrix)
 
     def lm_test(self, r_matrix: Any, *, robust: bool = True) -> HypothesisTest:
         """The Lagrange multiplier test of restrictions such as ``"x = 0, z = 0"``.
@@ -212,6 +305,44 @@ class LeastSquaresResults(CoefficientResults):
             return test
         text = "With robust=False, the LM test ignores clusters, time and survey weights."
         return replace(test, notes=(doubt(text, "dependence-ignored"),))
+
+    def compare_f_test(self, restricted: "LeastSquaresResults") -> NestedTest:
+        """The classical F test against a smaller fit on the same rows. `f_test` is robust.
+
+        Like its two siblings, it also unpacks as (statistic, p-value, number of restrictions).
+        """
+        (ratio, q), d = self._against(restricted), int(self.df_resid)
+        return self._classical(restricted, "F", (ratio - 1) * d / q, FisherF(q, d), (q, d))
+
+    def compare_lr_test(self, restricted: "LeastSquaresResults") -> NestedTest:
+        """The likelihood ratio test against a smaller fit on the same rows. It is not robust."""
+        ratio, q = self._against(restricted)
+        return self._classical(restricted, "LR", self.nobs * np.log(ratio), ChiSquare(q), q)
+
+    def compare_lm_test(self, restricted: "LeastSquaresResults") -> NestedTest:
+        """`lm_test` against a smaller fit on the same rows, robust unless `cov_type` is not."""
+        self._against(restricted)
+        matrix = restrictions_between(self._fit, restricted._fit)
+        return NestedTest(**vars(self.lm_test(matrix, robust=self.cov_type != "nonrobust")))
+
+    def get_influence(self) -> RowInfluence:
+        """Each row's leverage, studentized residuals, Cook's distance, DFFITS and DFBETAS.
+
+        They are those of the weighted regression, with a dummy for each absorbed effect.
+        ``.summary_frame()`` has them in one table.
+        """
+        if self._n_variance_params:
+            doubt("These measures take the estimated weights as known.", "estimated-weights")
+        return RowInfluence.of(self._fit)
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
+    ) -> Any:
+        """The same fit with other standard errors. The arguments are those of the model's fit."""
+        own: Any = self
+        options = {"method": own.method} if hasattr(self, "method") else {}
+        use_t = self.use_t if use_t is None else use_t
+        return own.model.fit(cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t, **options)
 
     def wild_bootstrap(
         self,
@@ -243,6 +374,37 @@ class LeastSquaresResults(CoefficientResults):
         names = "df_inference bse_scale rsquared rsquared_adj fvalue f_pvalue aic bic".split()
         return super().to_dict(alpha, test=test) | jsonable({n: getattr(self, n) for n in names})
 
+    def _tss(self, centred: bool) -> float:
+        y, weights = self.model.endog, self._fit.total_weights
+        deviations = y - np.average(y, weights=weights) if centred else y
+        return float(np.sum(deviations**2 if weights is None else weights * deviations**2))
+
+    def _against(self, restricted: Any) -> tuple[float, int]:
+        """The ratio of a nested fit's `ssr` to this one's, and the number of restrictions."""
+        if not isinstance(restricted, LeastSquaresResults):
+            raise InputError(
+                "restricted must be the results of hettest.OLS or hettest.FGLS, not "
+                f"{type(restricted).__name__}. OLS.from_fit(fit).fit() converts another package's."
+            )
+        ratio = nested_ssr(self._fit, restricted._fit) / self.ssr
+        return max(ratio, 1.0), int(restricted.df_resid - self.df_resid)
+
+    def _classical(self, other: Any, name: str, value: float, law: Any, df: Any) -> NestedTest:
+        """A test of nested fits that needs errors of one variance."""
+        if self.model.data.sample_weights is not None:
+            raise InputError("This test fails with survey weights. Use f_test or compare_lm_test.")
+        labels: Any = {"name": f"{name} test", "null": "the smaller model holds", "df": df}
+        if {self.cov_type, other.cov_type} != {"nonrobust"}:
+            text = "Unlike the fit's errors, this test is not robust. f_test and lm_test are."
+            labels["notes"] = [doubt(text, "other-covariance")]
+        labels["assumptions"] = "independent errors of one variance"
+        return NestedTest(**vars(HypothesisTest.from_law(value, law, **labels)))
+
+    @property
+    def _is_adjusted(self) -> bool:
+        """Whether each t test has degrees of freedom of its own."""
+        return self.use_t and self.cov_type in _ADJUSTED
+
     @property
     def _n_variance_params(self) -> int:
         """How many slopes were fitted to the variance."""
@@ -260,13 +422,18 @@ class LeastSquaresResults(CoefficientResults):
     def _df(self) -> float:
         """The degrees of freedom of a test that has none of its own."""
         is_shared = self.coef_df is not None and self.cov_type not in _ADJUSTED
-        return float(self.df_inference.iloc[0]) if is_shared else self.df_resid
+        return float(self.df_inference.iloc[0]) if is_shared or self.normal_tests else self.df_resid
 
     @cached_property
     def _covariance(self) -> Covariance:
         dependence = error_dependence(self.model.data, self.cov_type, self.lags)
         with collected_doubts():  # The fit has warned already.
-            return covariance(self._fit.influence, self.cov_type, dependence)
+            found = covariance(self._fit.influence, self.cov_type, dependence)
+        return self._referred(replace(found, middle=found.middle * (self.correction or 1)))
+
+    def _referred(self, found: Covariance) -> Covariance:
+        """`found`, with the distribution that `use_t` asks for."""
+        return found if self.use_t else replace(found, df=np.inf, adjustment=None)
 
     @cached_property
     def _overall_test(self) -> HypothesisTest | None:
@@ -307,12 +474,13 @@ class LeastSquaresResults(CoefficientResults):
 
     def _facts(self) -> Iterable[tuple[str, Any]]:
         data = self.model.data
-        df = "by coefficient, below" if self.cov_type in _ADJUSTED else f"{int(self._df):,}"
+        df = f"{int(self._df):,}" if self.use_t else "infinite (normal tests)"
+        times = f", times {self.correction:.4g} for use_correction" if self.correction else ""
         fit = f"{self.rsquared:.4f} (adjusted {self.rsquared_adj:.4f}"
         fit += f", within {self.rsquared_within:.4f})" if data.absorbed else ")"
         facts = [
-            ("Covariance", describe(data, self.cov_type, self.lags)),
-            ("Degrees of freedom", df),
+            ("Covariance", describe(data, self.cov_type, self.lags) + times),
+            ("Degrees of freedom", "by coefficient, below" if self._is_adjusted else df),
             ("R-squared" if self._has_constant else "R-squared about 0", fit),
         ]
         if (test := self._overall_test) is not None:
@@ -326,7 +494,7 @@ class LeastSquaresResults(CoefficientResults):
 
     def _tables(self, alpha: float) -> Iterable[Section]:
         tables = list(super()._tables(alpha))
-        if self.cov_type in _ADJUSTED:
+        if self._is_adjusted:
             columns = {"degrees of freedom": self.df_inference}
             title = "Small-sample adjustment"
             if self.cov_type == "jackknife":

@@ -7,7 +7,7 @@ import numpy as np
 
 from hettest._data import build
 from hettest._data.build import Missing
-from hettest._data.checks import check_choice
+from hettest._data.checks import check_choice, check_cov_kwds
 from hettest._data.model_data import ModelData, checked_regression
 from hettest._data.order import SortedSample
 from hettest._solvers.quantile import QuantileSolver
@@ -79,14 +79,14 @@ class QuantileModel(Model):
             super()._setup(data)
 
     def _settle_covariance(
-        self, cov_type: str, choices: Sequence[str], groups: Any
+        self, cov_type: str, choices: Sequence[str], groups: Any, cov_kwds: Any
     ) -> tuple[ModelData, str, list[Note]]:
         """The data with `groups` declared, what "auto" stands for, and doubts about the choice.
 
         The first of `choices` is the default for independent rows.
         """
         check_choice("cov_type", cov_type, ("auto", *choices))
-        data = with_groups(self.data, cov_type, groups)
+        data = with_groups(self.data, cov_type, *check_cov_kwds(cov_kwds, groups=groups))
         if cov_type == "auto":
             cov_type = "cluster" if data.clusters else choices[0]
         if not data.clusters or cov_type in ("cluster", "bootstrap"):

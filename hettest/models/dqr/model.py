@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hettest._data.checks import check_choice, check_count, check_trim
+from hettest._data.checks import check_choice, check_count, check_flag, check_trim
 from hettest._limits import limits
 from hettest._parallel import Progress
 from hettest.exceptions import Note, doubt
@@ -54,6 +54,8 @@ class DQR(QuantileModel):
         trim: float = 0.0,
         cov_type: str = "auto",
         groups: Any = None,
+        cov_kwds: dict[str, Any] | None = None,
+        use_t: bool = True,
         n_resamples: int = 999,
         rng: Seed = 0,
         n_jobs: int | None = None,
@@ -76,13 +78,17 @@ class DQR(QuantileModel):
             and ``"iid"`` for a constant one. The bootstrap weights rows or whole clusters.
         groups : str or array-like, optional
             With ``cov_type="cluster"``, the same as the model's ``cluster=``.
+        cov_kwds : dict, optional
+            ``{"groups": ...}``, as statsmodels has it.
+        use_t : bool
+            False takes p-values and intervals from the normal, and not from Student's t.
         n_resamples, rng, n_jobs, progress
             The bootstrap's draws, seed, workers and progress bar. `rng` also draws a random grid.
         """
         check_choice("grid", grid, estimator.GRIDS)
         trim = check_trim(trim)
         draws = Resampler(n_resamples, rng, n_jobs, progress)
-        data, cov_type, notes = self._settle_covariance(cov_type, COV_TYPES, groups)
+        data, cov_type, notes = self._settle_covariance(cov_type, COV_TYPES, groups, cov_kwds)
         n, p = self.exog.shape
         count = estimator.default_count(n)
         if n_quantiles is not None and grid == "process":
@@ -139,9 +145,12 @@ class DQR(QuantileModel):
             coef=path.mean,
             cov=cov,
             cov_type=cov_type,
-            df_resid=df_resid,
+            df_resid=df_resid if check_flag("use_t", use_t) else np.inf,
             path=path,
             grid=grid,
             trim=trim,
             notes=(*notes, *cautions.fit_notes(data.x, sampling, path.mean, cov, trim)),
         )
+
+
+dqr = DQR.from_formula

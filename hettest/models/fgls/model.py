@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hettest._data.build import Missing
-from hettest._data.checks import check_choice
+from hettest._data.checks import check_choice, check_flag
 from hettest.classical.transformed import nonzero_rows
 from hettest.exceptions import InputError, Note
 from hettest.fits import expressions
@@ -17,7 +17,7 @@ from hettest.models.fgls import checks, variance
 from hettest.models.fgls.precision import gamma_covariance
 from hettest.models.fgls.results import FGLSResults
 from hettest.models.fgls.variance import BaseFGLS
-from hettest.models.least_squares import covariance_fields
+from hettest.models.least_squares import corrected, covariance_fields, error_options
 
 
 class FGLS(BaseFGLS):
@@ -136,6 +136,8 @@ class FGLS(BaseFGLS):
         cov_type: str = "nonrobust",
         lags: int | None = None,
         groups: Any = None,
+        cov_kwds: dict[str, Any] | None = None,
+        use_t: bool = True,
     ) -> FGLSResults:
         """Estimate the variance, and then the mean by weighted least squares.
 
@@ -152,16 +154,19 @@ class FGLS(BaseFGLS):
             Those of ``cov_type="HAC"``.
         groups : str or array-like, optional
             With ``cov_type="cluster"``, the same as the model's `cluster`.
+        cov_kwds, use_t
+            As in `OLS.fit`. ``"use_correction"`` concerns the mean's errors alone.
         """
         check_choice("method", method, ("two-step", "mle"))
-        model = self._with(with_groups(self.data, cov_type, groups))
+        data, lags, correct = error_options(self.data, cov_type, cov_kwds, groups, lags)
+        model = self._with(with_groups(data, cov_type, None))
         cov_type = resolve_cov_type(model.data, cov_type)
         gamma, notes = model._gamma(method)
         weighted = model._weighted(gamma)
         survey = variance.relative_survey_weights(weighted)
         dispersion = float(survey @ weighted.resid**2 / weighted.df_resid)
 
-        found = fit_covariance(weighted, cov_type, lags)
+        found, correction = corrected(weighted, fit_covariance(weighted, cov_type, lags), correct)
         notes += found.notes
         if cov_type == "nonrobust" and type(error_dependence(model.data)) is Independent:
             notes += checks.misfit_doubts(weighted, model._z)
@@ -179,6 +184,8 @@ class FGLS(BaseFGLS):
             log_variance_cov=of_gamma.matrix,
             dispersion=dispersion if model._in_two_steps(method) else 1.0,
             notes=tuple(notes),
+            correction=correction,
+            normal_tests=not check_flag("use_t", use_t),
             **covariance_fields(weighted, found),
         )
 
@@ -209,3 +216,6 @@ class FGLS(BaseFGLS):
 
 def _is_fitted(scale: Any) -> bool:
     return isinstance(scale, str) and scale == "fitted"
+
+
+fgls = FGLS.from_formula

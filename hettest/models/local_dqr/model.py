@@ -6,7 +6,7 @@ import numpy as np
 
 from hettest._data import build
 from hettest._data.build import Missing
-from hettest._data.checks import check_choice, check_positive
+from hettest._data.checks import check_choice, check_flag, check_positive
 from hettest._limits import limits
 from hettest._linalg.tolerances import EXACT, NEGLIGIBLE
 from hettest._parallel import Progress
@@ -94,6 +94,7 @@ class LocalLinearDQR(BaseLocalLinearDQR):
         n_quantiles: int | None = None,
         trim: float = 0.0,
         grid: str = "midpoint",
+        use_t: bool = True,
         rng: Seed = 0,
         n_jobs: int | None = None,
         progress: Progress = "auto",
@@ -113,6 +114,8 @@ class LocalLinearDQR(BaseLocalLinearDQR):
             robust one, which is the standard deviation if the errors are normal.
         grid : {"midpoint", "random"}
             Evenly spaced taus, or uniform draws as in the paper.
+        use_t : bool
+            False takes p-values and intervals from the normal, and not from Student's t.
         rng, n_jobs, progress
             The seed of a random grid, the workers and the progress bar.
         """
@@ -158,7 +161,7 @@ class LocalLinearDQR(BaseLocalLinearDQR):
             coef=mean.coef,
             cov=mean.cov,
             cov_type=mean.cov_type,
-            df_resid=mean.df_resid,
+            df_resid=mean.df_resid if check_flag("use_t", use_t) else np.inf,
             bandwidth=bandwidth,
             bandwidth_rule=rule,
             n_quantiles=taus.size,
@@ -228,3 +231,6 @@ def _notes(curve: VarianceCurve, x: np.ndarray, bandwidth: float, trim: float) -
             )
         )
     return notes
+
+
+local_linear_dqr = LocalLinearDQR.from_formula

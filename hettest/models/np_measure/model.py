@@ -219,3 +219,6 @@ def _seed(rng: Seed) -> int:
     """A whole number that can be saved, so that a result always gives the same estimate."""
     stream = generator(rng)
     return int(rng) if isinstance(rng, int | np.integer) else int(stream.integers(2**63))
+
+
+np_het_measure = NPHetMeasure.from_formula

@@ -4,13 +4,13 @@ from dataclasses import replace
 from typing import Any
 
 from hettest._data.build import Missing
+from hettest._data.checks import check_flag
 from hettest.exceptions import InputError, code_of
 from hettest.fits import expressions
 from hettest.fits.adapters import as_fit
 from hettest.fits.least_squares import LeastSquaresFit
-from hettest.inference.covariance import with_groups
 from hettest.inference.standard_errors import fit_covariance, resolve_cov_type
-from hettest.models.least_squares import covariance_fields
+from hettest.models.least_squares import corrected, covariance_fields, error_options
 from hettest.models.ols.results import BaseOLS, OLSResults
 
 
@@ -146,7 +146,13 @@ class OLS(BaseOLS):
         return cls._from_data(own.without_singletons())
 
     def fit(
-        self, *, cov_type: str = "auto", lags: int | None = None, groups: Any = None
+        self,
+        *,
+        cov_type: str = "auto",
+        lags: int | None = None,
+        groups: Any = None,
+        cov_kwds: dict[str, Any] | None = None,
+        use_t: bool = True,
     ) -> OLSResults:
         """Estimate the coefficients and their covariance.
 
@@ -161,14 +167,25 @@ class OLS(BaseOLS):
             For ``"HAC"``. The default is 4 (n / 100)^(2/9), rounded down.
         groups : str or array-like, optional
             With ``cov_type="cluster"``, the same as the model's ``cluster=``.
+        cov_kwds : dict, optional
+            As in statsmodels: ``"groups"``, ``"maxlags"`` and ``"use_correction"``. With
+            ``"maxlags"`` and no ``time=``, the rows are taken to be oldest first.
+        use_t : bool
+            False takes p-values and intervals from the normal, and not from Student's t.
         """
         resolve_cov_type(self.data, cov_type)
-        model = self if groups is None else self._with(with_groups(self.data, cov_type, groups))
+        data, lags, correct = error_options(self.data, cov_type, cov_kwds, groups, lags)
+        model = self._with(data)
         solution = model._solution
-        found = fit_covariance(solution, cov_type, lags)
+        found, correction = corrected(solution, fit_covariance(solution, cov_type, lags), correct)
         return OLSResults(
             model=model,
             coef=solution.coef,
             notes=found.notes,
+            correction=correction,
+            normal_tests=not check_flag("use_t", use_t),
             **covariance_fields(solution, found),
         )
+
+
+ols = wls = OLS.from_formula

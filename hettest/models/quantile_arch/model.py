@@ -203,3 +203,6 @@ def _scale_notes(fit: ScaleFit) -> list[Note]:
             "scale-not-positive",
         )
     ]
+
+
+quantile_arch = QuantileARCH.from_formula

@@ -1,13 +1,15 @@
 """Linear quantile regression (Koenker and Bassett 1978), solved exactly."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, overload
 
 import numpy as np
 import pandas as pd
 
-from hettest._data.checks import check_probability
+from hettest._data.checks import check_flag, check_probability
 from hettest._parallel import Progress
+from hettest.exceptions import InputError
 from hettest.inference.resampling import Resampler, Seed
 from hettest.models.quantile_model import QuantileModel
 from hettest.models.quantreg import checks
@@ -15,6 +17,7 @@ from hettest.models.quantreg.estimation import fit_quantiles
 from hettest.models.quantreg.results import QuantRegMultiResults, QuantRegResults
 
 COV_TYPES = ("nid", "iid", "ker", "bootstrap", "cluster")
+_MEDIAN = 0.5
 
 
 class QuantReg(QuantileModel):
@@ -47,10 +50,13 @@ class QuantReg(QuantileModel):
 
     def fit(  # type: ignore[misc]
         self,
-        tau: float | Sequence[float] | np.ndarray = 0.5,
+        tau: float | Sequence[float] | np.ndarray = _MEDIAN,
         *,
+        q: Any = None,
         cov_type: str = "auto",
         groups: Any = None,
+        cov_kwds: dict[str, Any] | None = None,
+        use_t: bool = True,
         n_resamples: int = 999,
         rng: Seed = 0,
         n_jobs: int | None = None,
@@ -63,6 +69,8 @@ class QuantReg(QuantileModel):
         tau : float or sequence of float
             The quantile, strictly between 0 and 1. A sequence gives `QuantRegMultiResults`, with
             the quantiles in increasing order.
+        q : float or sequence of float, optional
+            statsmodels' name for `tau`.
         cov_type : {"auto", "nid", "iid", "ker", "bootstrap", "cluster"}
             ``"auto"`` is ``"cluster"`` if the model has clusters, and otherwise ``"nid"``.
             ``"iid"`` assumes a constant variance. ``"nid"`` (Hendricks and Koenker 1992) and
@@ -71,18 +79,30 @@ class QuantReg(QuantileModel):
             Santos Silva 2016).
         groups : str or array-like, optional
             With ``cov_type="cluster"``, the same as the model's ``cluster=``.
+        cov_kwds : dict, optional
+            ``{"groups": ...}``, as statsmodels has it.
+        use_t : bool
+            False takes p-values and intervals from the normal, and not from Student's t.
         n_resamples, rng, n_jobs, progress
             The bootstrap's draws, seed, workers and progress bar.
         """
+        if q is not None and tau is not _MEDIAN:
+            raise InputError("q is another name for tau: pass only one of them.")
+        tau = tau if q is None else q
         several = isinstance(tau, list | tuple | range | pd.Series | pd.Index) or (
             isinstance(tau, np.ndarray) and tau.ndim > 0
         )
         taus = checks.increasing_taus(tau) if several else np.array([check_probability("tau", tau)])
         draws = Resampler(n_resamples, rng, n_jobs, progress)
-        data, cov_type, notes = self._settle_covariance(cov_type, COV_TYPES, groups)
+        data, cov_type, notes = self._settle_covariance(cov_type, COV_TYPES, groups, cov_kwds)
         notes += checks.tail_notes(taus, len(data.y))
         fits, more = fit_quantiles(data, taus, cov_type, draws)
+        if not check_flag("use_t", use_t):
+            fits = replace(fits, df_resid=np.inf)  # type: ignore[arg-type]
         results = QuantRegMultiResults(
             model=self._with(data), fits=fits, cov_type=cov_type, notes=(*notes, *more)
         )
         return results if several else results[taus[0]]
+
+
+quantreg = QuantReg.from_formula

@@ -11,6 +11,7 @@ import numpy as np
 
 from hettest._data import build, model_data
 from hettest._data.build import Missing
+from hettest._data.checks import check_flag
 from hettest._data.design import Design
 from hettest._data.model_data import ModelData
 from hettest._linalg import inverse_gram, orthonormal_slopes
@@ -87,8 +88,11 @@ class RankScoreHet(Model):
         """The scale regressors on the complete rows, without a constant."""
         return scale_design(self.data).values
 
-    def fit(self) -> RankScoreHetResults:
-        """Fit the median regression, and the log scale of its residuals."""
+    def fit(self, *, use_t: bool = True) -> RankScoreHetResults:
+        """Fit the median regression, and the log scale of its residuals.
+
+        With ``use_t=False``, p-values and intervals come from the normal.
+        """
         z = scale_design(self.data)
         sample = self.data.sorted(z.values)
         x, y = sample.x, sample.y
@@ -146,7 +150,7 @@ class RankScoreHet(Model):
             coef=solution.coef,
             cov=influence.T @ influence / 4,
             cov_type=cov_type,
-            df_resid=n - p,
+            df_resid=n - p if check_flag("use_t", use_t) else np.inf,
             scale_coef=gamma,
             scale_cov=gamma_cov,
             notes=tuple(notes),
@@ -192,3 +196,6 @@ def fit_log_scale(
         meat *= np.nan
     cov = meat / slope.mean() ** 2 * len(e) / max(len(e) - rank, 1)
     return to_slopes @ coef, to_slopes @ cov @ to_slopes.T
+
+
+rank_score_het = RankScoreHet.from_formula
