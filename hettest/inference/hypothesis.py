@@ -188,3 +188,6 @@ class HypothesisTest(Storable):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+    def _repr_latex_(self) -> str:
+        return self.summary().as_latex()

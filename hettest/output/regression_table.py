@@ -1,18 +1,18 @@
 """Several fits side by side, as a paper prints them."""
 
-import csv
-import io
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
 import pandas as pd
 
+from hettest._data.checks import check_flag
 from hettest.output import escape
 from hettest.output.grid import Block, Cell, Grid, Row
-from hettest.output.summary import column_format, spreadsheet_cell
+from hettest.output.summary import Shown, column_format, csv_text, spreadsheet_cell
+from hettest.output.terms import Chosen, check_chosen, choose, folded_line, term_of
 
 VALUES = ("coef", "std err", "pvalue")
 STAR_LEVELS = (0.10, 0.05, 0.01)
@@ -34,6 +34,10 @@ class Column:
         What stands below the estimates, by its label.
     test : str
         The name of the test of heteroskedasticity, or why there is none.
+    pvalue_text : str
+        That test's ``pvalue_text``. If it is a bound, it prints in place of the number in `facts`.
+    terms : dict
+        The formula's term of each coefficient. One that is not listed is read from the name.
     """
 
     method: str
@@ -41,6 +45,14 @@ class Column:
     equations: dict[str, pd.DataFrame]
     facts: dict[str, Any]
     test: str = ""
+    pvalue_text: str = ""
+    terms: Mapping[str, str] = field(default_factory=dict)
+
+    def fact(self, label: str) -> Any:
+        """One of `facts`, or None."""
+        value = self.facts.get(label)
+        is_bound = label == TEST_PVALUE and self.pvalue_text.startswith("<=")
+        return Shown(value, self.pvalue_text) if is_bound and value is not None else value
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +64,14 @@ class RegressionTable:
     fact_order: tuple[str, ...]
     stars: bool = True
     digits: int | None = None
+    keep: Chosen = None
+    drop: Chosen = None
+    fold: bool = True
+
+    def __post_init__(self) -> None:
+        check_flag("fold", self.fold)
+        pairs = [pair for title in self._titles() for pair in self._coefficients(title).items()]
+        check_chosen([name for name, _ in pairs], [term for _, term in pairs], self.keep, self.drop)
 
     def as_text(self) -> str:
         """The table for a terminal."""
@@ -74,20 +94,20 @@ class RegressionTable:
         rows.append(["", "Estimator", "", *(column.method for column in self.columns)])
         rows.append(["", "Response", "", *(column.response for column in self.columns)])
         for title in self._titles():
-            for term, found in self._terms(title):
+            shown, folded = self._chosen(title)
+            for name, found in shown.items():
                 for value in VALUES:
                     cells = [None if each is None else float(each[value]) for each in found]
-                    rows.append([title, term, value, *cells])
+                    rows.append([title, name, value, *cells])
+            rows += [[title, line, "", *marks] for line, marks in folded.items()]
         rows += [["", label, "", *values] for label, values in self._facts()]
         if any(column.test for column in self.columns):
             rows.append(["", "Test", "", *(column.test for column in self.columns)])
-        buffer = io.StringIO()
-        writer = csv.writer(buffer, lineterminator="\n")
-        writer.writerows([spreadsheet_cell("", cell) for cell in row] for row in rows)
-        return buffer.getvalue()
+        return csv_text([spreadsheet_cell("", cell) for cell in row] for row in rows)
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html
+    _repr_latex_ = as_latex
 
     def _grid(self) -> Grid:
         methods = [column.method for column in self.columns]
@@ -95,17 +115,22 @@ class RegressionTable:
         if methods != list(self.names):
             header.append(_text_row("Estimator", methods))
         header.append(_text_row("Response", [column.response for column in self.columns]))
-        blocks = [Block(tuple(header)), *map(self._estimates, self._titles())]
+        blocks = [
+            Block(tuple(header)),
+            *(b for b in map(self._estimates, self._titles()) if b.rows),
+        ]
         facts = [Row(label, tuple(_fact(label, v) for v in each)) for label, each in self._facts()]
         return Grid((*blocks, Block(tuple(facts))), tuple(self._notes()))
 
     def _estimates(self, title: str) -> Block:
         rows = []
-        for term, found in self._terms(title):
+        shown, folded = self._chosen(title)
+        for name, found in shown.items():
             errors = [each["std err"] for each in found if each is not None]
             spec = column_format(errors, 2, 3) if self.digits is None else f".{self.digits}f"
             estimates, below = zip(*(self._cells(each, spec) for each in found), strict=True)
-            rows += [Row(term, estimates), Row("", below)]
+            rows += [Row(name, estimates), Row("", below)]
+        rows += [_text_row(line, marks) for line, marks in folded.items()]
         return Block(tuple(rows), title)
 
     def _cells(self, found: pd.Series | None, spec: str) -> tuple[Cell, Cell]:
@@ -120,15 +145,30 @@ class RegressionTable:
         titles = dict.fromkeys(title for column in self.columns for title in column.equations)
         return sorted(titles, key=bool)
 
-    def _terms(self, title: str) -> Iterator[tuple[str, list[pd.Series | None]]]:
-        """Each term of an equation, with its values in each column that has it."""
-        frames = [column.equations.get(title, pd.DataFrame()) for column in self.columns]
-        for term in dict.fromkeys(term for frame in frames for term in frame.index):
-            yield str(term), [each.loc[term] if term in each.index else None for each in frames]
+    def _coefficients(self, title: str) -> dict[str, str]:
+        """The coefficients that any column has in an equation, each with its formula's term."""
+        names = (str(n) for c in self.columns for n in c.equations.get(title, pd.DataFrame()).index)
+        known = {name: term for column in self.columns for name, term in column.terms.items()}
+        return {name: known.get(name) or term_of(name) for name in names}
+
+    def _chosen(self, title: str) -> tuple[dict[str, list[Any]], dict[str, list[str]]]:
+        """Each shown coefficient's values by column, and which columns have each folded term."""
+        frames = [c.equations.get(title, pd.DataFrame()).rename(index=str) for c in self.columns]
+        terms = self._coefficients(title)
+        names = list(terms)
+        choice = choose(names, list(terms.values()), self.keep, self.drop, self.fold, check=False)
+        shown = {
+            name: [each.loc[name] if name in each.index else None for each in frames]
+            for name in (names[j] for j in choice.positions)
+        }
+        return shown, {
+            folded_line(term, count): ["yes" * (term in map(terms.get, f.index)) for f in frames]
+            for term, count in choice.folded
+        }
 
     def _facts(self) -> Iterator[tuple[str, list[Any]]]:
         for label in self.fact_order:
-            values = [column.facts.get(label) for column in self.columns]
+            values = [column.fact(label) for column in self.columns]
             if any(value is not None for value in values):
                 yield label, values
 
@@ -153,6 +193,8 @@ def _text_row(label: str, texts: Sequence[str]) -> Row:
 def _fact(label: str, value: Any) -> Cell:
     if value is None or isinstance(value, str):
         return Cell(value or "")
+    if isinstance(value, Shown):
+        return Cell(value.text)
     if isinstance(value, Integral):
         return Cell(f"{value:,}")
     if label == TEST_PVALUE and value < 0.001:

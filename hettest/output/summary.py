@@ -5,7 +5,7 @@ import html
 import io
 import math
 import textwrap
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -14,12 +14,26 @@ import pandas as pd
 
 from hettest._storable import Storable
 from hettest.output import escape
+from hettest.output.terms import Chosen, Folded, choose, folded_line
 
 WIDTH = 78
 _Rows = list[list[str]]
 _Format = Callable[[str, Any], str]
 _WIDEST_NUMBER = 11
 _SMALLEST_PVALUE = 1e-4
+# These classes stop a notebook's MathJax from reading a pair of dollar signs.
+_NO_MATH = "tex2jax_ignore mathjax_ignore"
+
+
+class Shown(float):
+    """A number that prints as its own `text`, and goes to a spreadsheet in full."""
+
+    text: str
+
+    def __new__(cls, value: float, text: str = "") -> "Shown":
+        number = super().__new__(cls, value)
+        number.text = text
+        return number
 
 
 def format_number(value: float) -> str:
@@ -44,10 +58,11 @@ def format_pvalue(value: float) -> str:
     return f"{value:.1e}" if value > 1e-300 else "<1e-300"
 
 
-def stated_pvalue(value: float, name: str = "p", space: str = " ") -> str:
-    """Such as "p = 0.0312", or "p < 1e-300" for a bound."""
-    text = format_pvalue(value)
-    return space.join([name, "<", text[1:]] if text.startswith("<") else [name, "=", text])
+def stated_pvalue(value: float | str, name: str = "p", space: str = " ") -> str:
+    """Such as "p = 0.0312" or "p <= 0.001", from a number or from a test's ``pvalue_text``."""
+    text = value if isinstance(value, str) else format_pvalue(value)
+    number = text.lstrip("<= ")
+    return space.join([name, text.removesuffix(number).strip() or "=", number])
 
 
 def column_format(values: Iterable[float], digits: int = 4, decimals: int = 4) -> str:
@@ -82,7 +97,7 @@ def format_column(label: str, values: Iterable[Any]) -> list[str]:
 
 
 def _is_float(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, Integral)
+    return isinstance(value, Real) and not isinstance(value, Integral | Shown)
 
 
 def _is_pvalue(label: str) -> bool:
@@ -92,6 +107,8 @@ def _is_pvalue(label: str) -> bool:
 def _display(label: str, value: Any) -> str:
     if value is None or value is pd.NA:
         return ""
+    if isinstance(value, Shown):
+        return escape.one_line(value.text)
     if isinstance(value, bool) or not isinstance(value, Real):
         return escape.one_line(value)
     if isinstance(value, Integral):
@@ -114,15 +131,39 @@ class Facts(Storable):
     items: tuple[tuple[str, Any], ...]
 
     def rows(self, cell: _Format) -> _Rows:
-        return [[cell("", label), cell(label, value)] for label, value in self.items]
+        rows = [[cell("", label), cell(label, value)] for label, value in self.items]
+        for row, (_, value) in zip(rows, self.items, strict=True):
+            if isinstance(value, Shown) and cell is not _display:
+                row.append(cell("", value.text))
+        return rows
 
 
 @dataclass(frozen=True, eq=False)
 class Table(Storable):
-    """A frame under a title, with one format in a column. One named like a p-value holds them."""
+    """A frame under a title, with one format in a column. One named like a p-value holds them.
+
+    Each `folded` term gets one line below the rows.
+    """
 
     title: str
     frame: pd.DataFrame
+    folded: Folded = ()
+
+    @classmethod
+    def of_terms(
+        cls,
+        title: str,
+        frame: pd.DataFrame,
+        terms: Sequence[str] | None,
+        keep: Chosen = None,
+        drop: Chosen = None,
+        fold: bool = True,
+        *,
+        check: bool = True,
+    ) -> "Table":
+        """A table with a row for each coefficient that `choose` picks."""
+        choice = choose(list(map(str, frame.index)), terms, keep, drop, fold, check=check)
+        return cls(title, frame.iloc[choice.positions], choice.folded)
 
     @classmethod
     def of_levels(cls, title: str, frame: pd.DataFrame) -> "Table":
@@ -156,6 +197,38 @@ Section = Facts | Table | Text
 
 
 @dataclass(frozen=True, repr=False)
+class SummaryTable:
+    """One of `Summary.tables`, with the methods of statsmodels' ``SimpleTable``."""
+
+    section: Facts | Table
+
+    @property
+    def data(self) -> _Rows:
+        """The cells as they print, row by row. Any headings come first."""
+        return self.section.rows(_display)
+
+    def as_text(self) -> str:
+        """The table for a terminal."""
+        return "\n".join(line.rstrip() for line in _titled_lines(self.section))
+
+    def as_html(self) -> str:
+        """The table as a fragment of HTML."""
+        return section_html(self.section)
+
+    def as_csv(self) -> str:
+        """The table for a spreadsheet, with its numbers in full."""
+        return csv_text(_csv_rows(self.section))
+
+    def as_latex_tabular(self) -> str:
+        """A ``tabular`` that needs no package."""
+        return "\n".join(_tabular(self.section)) + "\n"
+
+    __str__ = __repr__ = as_text
+    _repr_html_ = as_html
+    _repr_latex_ = as_latex_tabular
+
+
+@dataclass(frozen=True, repr=False)
 class Summary:
     """A report that prints as text and renders in a notebook."""
 
@@ -163,20 +236,23 @@ class Summary:
     sections: tuple[Section, ...]
     notes: tuple[str, ...] = ()
 
+    @property
+    def tables(self) -> list[SummaryTable]:
+        """The tables in order, as in statsmodels: a model's opening facts, its coefficients, ..."""
+        return [SummaryTable(each) for each in self.sections if not isinstance(each, Text)]
+
     def as_text(self) -> str:
         """The summary for a terminal."""
         lines = [*(line.center(WIDTH) for line in wrap(self.title)), "=" * WIDTH]
         for position, section in enumerate(self._all_sections()):
             if position:
                 lines.append("")
-            if section.title:
-                lines += [*wrap(section.title), "-" * WIDTH]
-            lines += _text_lines(section)
+            lines += _titled_lines(section)
         return "\n".join(line.rstrip() for line in [*lines, "=" * WIDTH])
 
     def as_html(self) -> str:
         """The summary as a fragment of HTML."""
-        parts = [f'<div class="hettest">\n<h3>{html.escape(self.title)}</h3>']
+        parts = [f'<div class="hettest {_NO_MATH}">\n<h3>{html.escape(self.title)}</h3>']
         parts += map(section_html, self._all_sections())
         return "\n".join([*parts, "</div>"])
 
@@ -190,15 +266,11 @@ class Summary:
 
     def as_csv(self) -> str:
         """The summary for a spreadsheet, with its numbers in full."""
-        buffer = io.StringIO()
-        writer = csv.writer(buffer, lineterminator="\n")
-        writer.writerow([escape.spreadsheet(self.title)])
+        rows = [[escape.spreadsheet(self.title)]]
         for section in self._all_sections():
-            writer.writerow([])
-            if section.title:
-                writer.writerow([escape.spreadsheet(section.title)])
-            writer.writerows(section.rows(spreadsheet_cell))
-        return buffer.getvalue()
+            rows += [[], [escape.spreadsheet(section.title)]] if section.title else [[]]
+            rows += _csv_rows(section)
+        return csv_text(rows)
 
     def _all_sections(self) -> Iterator[Section]:
         yield from self.sections
@@ -208,6 +280,22 @@ class Summary:
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html
+    _repr_latex_ = as_latex
+
+
+def csv_text(rows: Iterable[Iterable[str]]) -> str:
+    """Rows whose cells are escaped already, as the text of a file."""
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(rows)
+    return buffer.getvalue()
+
+
+def _csv_rows(section: Section) -> _Rows:
+    return section.rows(spreadsheet_cell) + [[escape.spreadsheet(s)] for s in _folded(section)]
+
+
+def _folded(section: Section) -> list[str]:
+    return [folded_line(*each) for each in section.folded] if isinstance(section, Table) else []
 
 
 def wrap(text: str, first: str = "", indent: int = 0) -> list[str]:
@@ -221,6 +309,11 @@ def wrap(text: str, first: str = "", indent: int = 0) -> list[str]:
         break_on_hyphens=False,
     )
     return lines or [first]
+
+
+def _titled_lines(section: Section) -> list[str]:
+    title = [*wrap(section.title), "-" * WIDTH] if section.title else []
+    return [*title, *_text_lines(section), *map(escape.one_line, _folded(section))]
 
 
 def _text_lines(section: Section) -> list[str]:
@@ -249,7 +342,8 @@ def _text_lines(section: Section) -> list[str]:
 def _numeric_columns(section: Facts | Table) -> list[bool]:
     if isinstance(section, Facts):
         return [False, False]
-    return [False, *(dtype.kind in "iuf" for dtype in section.frame.dtypes)]
+    columns = (values for _, values in section.frame.items())
+    return [False, *(c.dtype.kind in "iuf" or Shown in map(type, c) for c in columns)]
 
 
 def section_html(section: Section) -> str:
@@ -262,26 +356,32 @@ def section_html(section: Section) -> str:
             parts.append(f"<pre><code>{code}</code></pre>")
         return "\n".join(parts)
     sides = ["right" if numeric else "left" for numeric in _numeric_columns(section)]
-    # The classes stop a notebook's MathJax from reading a pair of dollar signs.
-    parts.append('<table class="tex2jax_ignore mathjax_ignore">')
+    parts.append(f'<table class="{_NO_MATH}">')
     for number, row in enumerate(section.rows(_display)):
         cells = ""
         for position, (text, side) in enumerate(zip(row, sides, strict=True)):
             tag = "th" if position == 0 or (number == 0 and isinstance(section, Table)) else "td"
             cells += f'<{tag} style="text-align:{side}">{html.escape(text)}</{tag}>'
         parts.append(f"<tr>{cells}</tr>")
-    return "\n".join([*parts, "</table>"])
+    # Outside the table, these lines leave its columns numeric for ``pandas.read_html``.
+    folded = [f'<p class="{_NO_MATH}">{html.escape(line)}</p>' for line in _folded(section)]
+    return "\n".join([*parts, "</table>", *folded])
 
 
 def _latex_lines(section: Section) -> list[str]:
-    rows = [[escape.latex(text) for text in row] for row in section.rows(_display)]
     if isinstance(section, Text):
-        return [rf"\noindent {text}\par" for (text,) in rows]
-    body = [" & ".join(row) + r" \\" for row in rows]
+        return [rf"\noindent {escape.latex(text)}\par" for (text,) in section.rows(_display)]
+    start, *body, end = _tabular(section)
+    return [rf"\noindent{start}", *body, rf"{end}\par"]
+
+
+def _tabular(section: Facts | Table) -> list[str]:
+    body = [" & ".join(map(escape.latex, row)) + r" \\" for row in section.rows(_display)]
     if isinstance(section, Facts):
         columns = r"lp{0.65\linewidth}"
     else:
         columns = "".join("r" if numeric else "l" for numeric in _numeric_columns(section))
         body.insert(1, r"\hline")
-    start = rf"\noindent\begin{{tabular}}{{{columns}}}"
-    return [start, r"\hline", *body, r"\hline", r"\end{tabular}\par"]
+        span = rf"\multicolumn{{{len(columns)}}}{{l}}"
+        body += [rf"{span}{{{escape.latex(line)}}} \\" for line in _folded(section)]
+    return [rf"\begin{{tabular}}{{{columns}}}", r"\hline", *body, r"\hline", r"\end{tabular}"]

@@ -38,7 +38,12 @@ _VERSION_ONE = {
     "VarianceCurve": ("debiased level leverage nodes roughness slope variance widths"),
 }
 # The fields that version 3 added.
-_NEW_IN_THREE = {"ModelData": "n_singletons", "Recipe": "lags", "JointCovariance": "rising falling"}
+_NEW_IN_THREE = {
+    "JointCovariance": "rising falling",
+    "ModelData": "n_singletons",
+    "Recipe": "lags",
+    "Table": "folded",
+}
 
 
 def needed_version(node: Any) -> int:

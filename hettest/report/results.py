@@ -13,6 +13,7 @@ from hettest.inference.hypothesis import HypothesisTest
 from hettest.output import page, storage
 from hettest.output.atomic import PathLike
 from hettest.output.summary import Summary, stated_pvalue
+from hettest.output.terms import Chosen
 from hettest.output.to_json import jsonable
 from hettest.report import figures
 from hettest.report.battery import battery_table
@@ -124,10 +125,24 @@ class Diagnosis(Storable):
         """The verdict's notes, and then those of the other tests."""
         return self._report().notes
 
-    def summary(self, alpha: float = 0.05, *, brief: bool = False) -> Summary:
-        """The report. `alpha` is the verdict's level, and a `brief` one fits in 30 lines."""
+    def summary(
+        self, alpha: float = 0.05, *, brief: bool = False, keep: Chosen = None, drop: Chosen = None
+    ) -> Summary:
+        """The report.
+
+        Parameters
+        ----------
+        alpha : float
+            The verdict's level.
+        brief : bool
+            Give only the answers, in 30 lines.
+        keep, drop : str or list of str, optional
+            The coefficients, terms or variables to show, or to leave out, in the full report's
+            table of standard errors. A category with over ten coefficients is one line unless it
+            is kept.
+        """
         report = self._report(check_probability("alpha", alpha))
-        return report.brief() if check_flag("brief", brief) else report.full()
+        return report.brief() if check_flag("brief", brief) else report.full(keep, drop)
 
     def plot(self, kind: str | None = None, ax: Any = None, *, regressor: Any = None) -> "Figure":
         """Draw the diagnosis, and return the matplotlib Figure.
@@ -184,6 +199,9 @@ class Diagnosis(Storable):
 
     def _repr_html_(self) -> str:
         return self.summary(brief=True).as_html()
+
+    def _repr_latex_(self) -> str:
+        return self.summary(brief=True).as_latex()
 
     def _in_shell(self, *file_arguments: str) -> "Diagnosis":
         """The same, with commands for a file and its flags as the advice."""

@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from hettest.exceptions import Note, code_of
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.output import page
 from hettest.output.summary import Facts, Section, Summary, Table, Text, section_html, stated_pvalue
+from hettest.output.terms import Chosen
 from hettest.output.words import counted, listed
 from hettest.report.battery import battery_table
 from hettest.report.findings import Findings
@@ -60,7 +61,7 @@ class Report:
         others = _grouped((label, note) for label, test in tests.items() for note in test.notes)
         return tuple(dict.fromkeys(self.verdict.notes + self.findings.errors[1] + others))
 
-    def full(self) -> Summary:
+    def full(self, keep: Chosen = None, drop: Chosen = None) -> Summary:
         """The four answers, the cautions, the other tests, and the checks."""
         found, verdict = self.findings, self.verdict
         decision = "rejects" if self.rejected else "does not reject"
@@ -72,7 +73,7 @@ class Report:
             Table("", _worded(found.by_regressor.drop(columns="scale_ratio"))),
             Text("How much?", (f"{self._how_much()} {_ROBUST}",)),
             Table("", found.scale_ratios.set_index("regressor")),
-            Table("Standard errors", found.errors[0].iloc[:_MOST_COEFFICIENTS]),
+            *self._standard_errors(keep, drop),
             self.advice(),
             *self._battery(),
             Table(
@@ -176,6 +177,14 @@ class Report:
             return "The scale could not be fitted."
         return sentence if self.rejected else f"{sentence} Chance alone could give that."
 
+    def _standard_errors(self, keep: Chosen, drop: Chosen) -> list[Section]:
+        table = Table.of_terms("Standard errors", self.findings.errors[0], None, keep, drop)
+        more = len(table.frame) - _MOST_COEFFICIENTS
+        if keep is not None or more <= 0:
+            return [table]
+        hint = f"Not shown: {counted(more, 'more coefficient')}. Choose among them with keep=."
+        return [replace(table, frame=table.frame.iloc[:_MOST_COEFFICIENTS]), Text("", (hint,))]
+
     def _battery(self) -> list[Section]:
         table = battery_table(self.findings.outcomes)
         ran = table[table["method"] != "not run"]
@@ -221,7 +230,7 @@ def _worded(table: pd.DataFrame) -> pd.DataFrame:
 
 def _has_content(section: Section) -> bool:
     if isinstance(section, Table):
-        return not section.frame.empty
+        return not section.frame.empty or bool(section.folded)
     return bool(section.paragraphs if isinstance(section, Text) else section.items)
 
 
