@@ -1,7 +1,7 @@
 """The auxiliary regression: a measure of each residual's size, on a constant and some variables."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +20,8 @@ from hettest.fits.protocol import Fit
 from hettest.inference.clustered import Measure
 from hettest.inference.distributions import ChiSquare, FisherF, StudentT
 from hettest.inference.hypothesis import HypothesisTest
-from hettest.output.summary import Facts, Table
+from hettest.output.steps import Steps, product, worked
+from hettest.output.summary import Facts, Section, Table
 
 # An R-squared below this is rounding, as after maximum likelihood on the same variables.
 _NOTHING = 1e-16
@@ -70,6 +71,15 @@ class AuxiliaryTest(HypothesisTest):
             raise InputError("A saved test does not keep its rows: run the test again.")
         return self._rows[name].copy()
 
+    def _details(self, full: bool) -> list[Section]:
+        """Its coefficients could pass for the user's own, so they print only on request."""
+        title = "Coefficients of the auxiliary regression (not those of your model)"
+        return [
+            replace(each, title=title) if isinstance(each, Table) else each
+            for each in self.details
+            if full or not isinstance(each, Table)
+        ]
+
     def to_dict(self) -> dict[str, Any]:
         """The fields as strict JSON values, with `rsquared`."""
         return super().to_dict() | {"rsquared": self.rsquared}
@@ -118,6 +128,17 @@ class TargetRegression:
         if not f_form:
             return self.nobs * self.rsquared
         return ratio(self.ess / max(self.df[0], 1), np.maximum(self.tss - self.ess, 0) / self.df[1])
+
+    def steps(self, value: float, f_form: bool = False) -> Steps:
+        """How `value` follows from R-squared, if it is `statistic`."""
+        rsquared = float(self.rsquared)
+        if not f_form:
+            return product(value, "n x R-squared", self.nobs, rsquared)
+        formula = "(R-squared / q) / ((1 - R-squared) / (n - q - 1))"
+        pattern = "({0} / {1}) / ((1 - {0}) / {2})"
+        return worked(
+            value, formula, pattern, lambda r, q, df: r / q / ((1 - r) / df), rsquared, *self.df
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,6 +213,7 @@ class Auxiliary(TargetRegression):
         """Refer n R^2, or a multiple of it, to chi-square(q).
 
         `labels` are those of `Calibration.test`, and a `variant` for the title, such as "original".
+        `ess` says what the steps mean by ESS.
         A `corrected` statistic allows for the error of the coefficients, and is no such multiple.
         """
         return self._test(False, float(statistic), title, calibration, **labels)
@@ -208,6 +230,7 @@ class Auxiliary(TargetRegression):
         calibration: Calibration,
         variant: str = "",
         corrected: bool = False,
+        ess: str = "",
         **labels: Any,
     ) -> AuxiliaryTest:
         resid, rsquared = self.space.residuals(self.target), float(self.rsquared)
@@ -215,13 +238,17 @@ class Auxiliary(TargetRegression):
         facts = {"Dependent variable": self.label, "Observations": self.nobs, "R-squared": rsquared}
         on = f" on {self.regressors.subject}" if self.regressors.subject else ""
         if self.scores is not None and is_clustered(self.fit):
-            labels.pop("needs", None)
+            labels = {key: labels[key] for key in labels.keys() - {"needs", "steps"}}
             heading = "Ordinary auxiliary regression, for description only"
             labels["details"] = (Facts(heading, tuple(facts.items())), Table("", table[["coef"]]))
             test = clustered_test(self.fit, self.scores(), calibration, name=title + on, **labels)
         else:
             labels["name"] = f"{title} ({variant}){on}" if variant else title + on
             heading = "Auxiliary regression"
+            if ess:
+                facts["ESS"] = ess
+            if not corrected:
+                labels.setdefault("steps", self.steps(value, f_form))
             labels["details"] = (Facts(heading, tuple(facts.items())), Table("", table))
             test = self._ordinary_test(f_form, value, corrected, calibration, **labels)
         index = self.fit.data.index[self.rows]

@@ -26,6 +26,7 @@ from hettest.inference.dependence import Clustered, independent_units
 from hettest.inference.distributions import NORMAL, ChiSquare, FisherF
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Seed
+from hettest.output.steps import product, quotient
 from hettest.output.summary import Table
 
 # In smaller groups a distance from the group's own centre is far from what the F test assumes.
@@ -183,7 +184,7 @@ def _compare(fit: Fit, groups: Any, centre: str, calibration: Calibration) -> Hy
     fit, grouping = groups_of(fit, groups)
     centres = Centres(members_of(grouping), centre, fit.data.sample_weights)
     distances = centres.distances(fit.resid)
-    between, within = centres.mean_squares(distances)
+    between, within = map(float, centres.mean_squares(distances))
     if np.sqrt(within) <= fit.rounding + NEGLIGIBLE * fit.resid.std():
         raise InputError(
             f"Within each group of {grouping.name!r} every residual is equally far from the "
@@ -200,12 +201,13 @@ def _compare(fit: Fit, groups: Any, centre: str, calibration: Calibration) -> Hy
     df = (grouping.count - 1, fit.nobs - grouping.count)
     return calibration.test(
         fit,
-        float(between / within),
+        between / within,
         FisherF(*df),
         centres.f_ratio,
         keys=[grouping.codes],
         needs="symmetric" if centre == "mean" else None,
         df=df,
+        steps=quotient(between / within, "mean square between / within", between, within),
         notes=small_group_doubts(grouping, calibration, "F"),
         **labels,
     )
@@ -279,9 +281,10 @@ def bartlett(
             f"Group {grouping.labels[np.argmin(deviations)]} of {grouping.name!r} has one row or "
             "equal residuals, so its variance has no logarithm. Merge it, or use brown_forsythe."
         )
+    observed, correction = float(_likelihood_ratio(members, fit.resid)), _correction(members)
     return calibration.test(
         fit,
-        float(_likelihood_ratio(members, fit.resid)),
+        observed,
         ChiSquare(grouping.count - 1),
         lambda refit: _likelihood_ratio(members, refit.resid),
         keys=[grouping.codes],
@@ -289,6 +292,9 @@ def bartlett(
         name=f"Bartlett test across {grouping.name}",
         null=SAME_VARIANCE,
         df=grouping.count - 1,
+        steps=quotient(
+            observed, "likelihood ratio / correction", observed * correction, correction
+        ),
         details=[group_table(grouping, {"standard deviation": deviations})],
     )
 
@@ -298,7 +304,12 @@ def _likelihood_ratio(members: list[np.ndarray], resid: np.ndarray) -> np.ndarra
     variances = np.stack([resid[..., rows].var(axis=-1, ddof=1) for rows in members], axis=-1)
     logs = np.log(np.maximum(variances, np.finfo(float).tiny))  # A draw may tie a whole group.
     statistic = df.sum() * np.log(variances @ df / df.sum()) - logs @ df
-    return statistic / (1 + (np.sum(1 / df) - 1 / df.sum()) / (3 * (len(df) - 1)))
+    return statistic / _correction(members)
+
+
+def _correction(members: list[np.ndarray]) -> float:
+    df = np.array([len(rows) - 1 for rows in members])
+    return 1 + (np.sum(1 / df) - 1 / df.sum()) / (3 * (len(df) - 1))
 
 
 @classical_test
@@ -348,14 +359,16 @@ def fligner(
     if is_clustered(fit):
         summed = distance_scores(fit, grouping, centres, _normal_scores)
         return clustered_test(fit, summed, calibration, **labels)
+    observed, df = float(_between_groups(centres, fit.resid)), fit.nobs - 1
     return calibration.test(
         fit,
-        float(_between_groups(centres, fit.resid)),
+        observed,
         ChiSquare(grouping.count - 1),
         lambda refit: _between_groups(centres, refit.resid),
         keys=[grouping.codes],
         needs="symmetric",
         df=grouping.count - 1,
+        steps=product(observed, "(n - 1) x R-squared of the scores", df, observed / df),
         notes=small_group_doubts(grouping, calibration, "chi-square"),
         **labels,
     )

@@ -30,6 +30,7 @@ from hettest.fits.variables import ordering
 from hettest.inference.distributions import NORMAL, Beta, FisherF
 from hettest.inference.hypothesis import HypothesisTest, Tail
 from hettest.inference.resampling import Resampler, Seed
+from hettest.output.steps import quotient
 from hettest.output.summary import Table
 
 # Where each alternative rejects, for a statistic that grows with the variance of the later rows.
@@ -88,9 +89,10 @@ def goldfeld_quandt(
             )
     parts = {"rows": [low.rows.size, high.rows.size], "df": [low.df, high.df]}
     table = pd.DataFrame(parts | {"residual variance": variances}, index=["low", "high"])
+    observed = variances[1] / variances[0]
     return calibration.test(
         fit,
-        variances[1] / variances[0],
+        observed,
         FisherF(high.df, low.df),
         partial(_variance_ratio, low, high),
         keys=[keys],
@@ -99,6 +101,7 @@ def goldfeld_quandt(
         df=(high.df, low.df),
         tail=tail,
         notes=notes or more_notes,
+        steps=quotient(observed, "high variance / low variance", variances[1], variances[0]),
         details=[Table(f"Separate fits, without {skipped:,} central rows", table)],
     )
 
@@ -189,9 +192,10 @@ def harrison_mccabe(
     split = check_probability("split", split)
     fit, keys, name = ordering(as_least_squares(fit, data), order_by)
     low, notes = _lowest(keys, math.floor(split * fit.nobs + TIED), name)
+    observed, squares = float(_weighted_share(low, fit)), fit.resid**2
     return calibration.test(
         fit,
-        float(_weighted_share(low, fit)),
+        observed,
         share_distribution(fit.projection.basis()[low], fit.df_resid),
         partial(_weighted_share, low),
         keys=[keys],
@@ -199,6 +203,7 @@ def harrison_mccabe(
         name=f"Harrison-McCabe test by {name} ({alternative})",
         tail=tail,
         notes=notes,
+        steps=quotient(observed, "low rows' sum of e^2 / sum of e^2", squares @ low, squares.sum()),
     )
 
 
@@ -268,15 +273,19 @@ def szroeter(
             residualiser=mean_residualiser(fit),
         )
         return clustered_test(fit, summed, calibration, name=title, tail=tail)
+    observed = float(_weighted_share(scores, fit))
+    shift, error = float(_weighted_share(ranks, fit)), math.sqrt(2 * ranks @ ranks) / fit.nobs
+    formula = "(mean rank, weighted by e^2, less (n + 1) / 2) / its std err"
     return calibration.test(
         fit,
-        float(_weighted_share(scores, fit)),
+        observed,
         NORMAL,
         partial(_weighted_share, scores),
         keys=[keys],
         needs="normal",
         name=title,
         tail=tail,
+        steps=quotient(observed, formula, shift, error),
     )
 
 

@@ -27,6 +27,7 @@ from hettest.inference.distributions import FisherF
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Seed, generator
 from hettest.inference.ties import Ties, jitter
+from hettest.output.steps import quotient
 from hettest.output.summary import Table
 from hettest.output.words import listed
 
@@ -98,6 +99,7 @@ def koenker_bassett(
         name=f"Koenker-Bassett test on {listed(table.index)} at tau = {listed(table.columns)}",
         null="the slopes are the same at each quantile",
         df=df,
+        steps=quotient(observed, "Wald statistic / restrictions", observed * count, count),
         notes=notes,
         details=[Table(title, table)],
     )

@@ -1,5 +1,6 @@
 """Tests of a variance that depends on its own past, on a fit's residuals as one series."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,6 +26,7 @@ from hettest.fits.residuals import ResidualSeries
 from hettest.inference.distributions import ChiSquare
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Seed
+from hettest.output.steps import product
 from hettest.output.summary import Table
 from hettest.output.words import counted
 
@@ -189,7 +191,9 @@ def mcleod_li(
         raise InputError(f"No two rows are {np.argmin(pairs) + 1} apart: there are too many gaps.")
     statistic = partial(_portmanteau, series.time, n * (n + 2) / pairs)
     labels = {"name": f"McLeod-Li test with {counted(lags, 'lag')}", "null": _NO_ARCH, "df": lags}
-    return _portmanteau_test(series, statistic, lags, calibration, **labels)
+    divisor = "(n - k)" if present.all() else "pairs(k)"
+    form = f"n x (n + 2) x sum of [r(k)^2 / {divisor}]", (n, n + 2)
+    return _portmanteau_test(series, statistic, lags, calibration, form, **labels)
 
 
 def _autocorrelations(time: np.ndarray, lags: int, resid: np.ndarray) -> np.ndarray:
@@ -214,17 +218,23 @@ def _portmanteau_test(
     statistic: Callable[[np.ndarray], np.ndarray],
     lags: int,
     calibration: Calibration,
+    form: tuple[str, tuple[int, ...]],
     **labels: Any,
 ) -> HypothesisTest:
-    """Refer `statistic` of the residuals to chi-square, beside their correlogram."""
+    """Refer `statistic` of the residuals to chi-square, beside their correlogram.
+
+    `form` is its formula as a product, and all the factors but the last.
+    """
+    observed, (formula, factors) = float(statistic(series.resid[None])[0]), form
     values = {"autocorrelation": _autocorrelations(series.time, lags, series.resid)}
     table = pd.DataFrame(values, pd.RangeIndex(1, lags + 1, name="lag"))
     return calibration.test(
         series.fit,
-        float(statistic(series.resid[None])[0]),
+        observed,
         ChiSquare(labels["df"]),
         lambda refit: statistic(refit.resid[:, series.order]),
         serial=True,
+        steps=product(observed, formula, *factors, observed / math.prod(factors)),
         details=[Table("Squared residuals", table)],
         **labels,
     )
@@ -275,9 +285,11 @@ def li_mak(
         model = Projection(fit.variance_gradient)
         df = _unexplained_lags(model, lags, series.resid).df[0]
         statistic, subject = partial(_corrected_portmanteau, model, lags), fit.volatility_model
+        formula = "n x R-squared of the squares on their lags"
     else:
         df, weights = lags - order, len(series.time) * (np.arange(lags) >= order)
         statistic, subject = partial(_portmanteau, series.time, weights), f"ARCH({order})"
+        formula = f"n x sum of r(k)^2 from lag {order + 1}"
     if df < 1:
         raise InputError(f"The model accounts for all {counted(lags, 'lag')}: ask for more lags.")
     return _portmanteau_test(
@@ -285,6 +297,7 @@ def li_mak(
         statistic,
         lags,
         calibration,
+        (formula, (len(series.time),)),
         name=f"Li-Mak test with {counted(lags, 'lag')}, after {subject}",
         null="no ARCH is left in the standardised {errors}",
         df=df,

@@ -16,6 +16,7 @@ from hettest.fits.iv import IVFit
 from hettest.fits.least_squares import LeastSquaresFit
 from hettest.fits.variables import scale_design
 from hettest.inference.resampling import Resampler, Seed
+from hettest.output.steps import quotient
 
 
 @classical_test
@@ -71,8 +72,16 @@ def breusch_pagan(
     if studentize:
         lm = auxiliary.nobs * auxiliary.rsquared
         return auxiliary.chi2_test(lm, name, calibration, variant="Koenker's studentized")
-    ess = auxiliary.ess / np.mean(fit.resid**2) ** 2
-    return auxiliary.chi2_test(ess / 2, name, calibration, variant="original", needs="normal")
+    ess = float(auxiliary.ess / np.mean(fit.resid**2) ** 2)
+    return auxiliary.chi2_test(
+        ess / 2,
+        name,
+        calibration,
+        variant="original",
+        needs="normal",
+        steps=quotient(ess / 2, "ESS / 2", ess, 2),
+        ess="the explained sum of squares, once the squared residuals are divided by their mean",
+    )
 
 
 @classical_test

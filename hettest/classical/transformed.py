@@ -17,6 +17,7 @@ from hettest.fits.adapters import FitLike
 from hettest.fits.protocol import Fit
 from hettest.fits.variables import scale_design
 from hettest.inference.resampling import Resampler, Seed
+from hettest.output.steps import quotient
 
 
 def log_square(resid: np.ndarray) -> np.ndarray:
@@ -54,6 +55,9 @@ def _three_forms(
         lm, labels["variant"] = auxiliary.nobs * auxiliary.rsquared, "studentized"
         return auxiliary.chi2_test(lm, name, calibration, needs="symmetric", **labels)
     lm, labels["variant"] = auxiliary.ess / normal_variance, "for normal errors"
+    formula = "ESS / variance under normal errors"
+    labels["steps"] = quotient(lm, formula, float(auxiliary.ess), normal_variance)
+    labels["ess"] = "the explained sum of squares; the variance is the dependent variable's"
     return auxiliary.chi2_test(lm, name, calibration, needs="normal", **labels)
 
 

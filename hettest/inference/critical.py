@@ -8,22 +8,9 @@ import pandas as pd
 from hettest._data.checks import check_choice, check_count, check_trim
 from hettest.exceptions import InputError
 from hettest.inference.bessel import sup_bessel
-from hettest.inference.distributions import LEVELS, NORMAL, ChiSquare
+from hettest.inference.distributions import LEVELS, NORMAL, REFERENCES, ChiSquare
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.output.summary import Section, Table, Text
-
-# Each reference distribution's name in a summary, and where its critical values hold.
-REFERENCES = {
-    "bessel": (
-        "Bessel sup-Q^2",
-        "in large samples, for the largest chi-square statistic over the quantiles 0.05 to 0.95",
-    ),
-    "chi2": ("chi-square", "in large samples"),
-    "normal": (
-        "standard normal",
-        "in large samples, for one standardised statistic and not for the largest of several",
-    ),
-}
 
 
 def critical_values(law: str, df: int | Iterable[int] = 1, trim: float = 0.05) -> pd.DataFrame:

@@ -9,7 +9,26 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import special
 
+from hettest._linalg.tolerances import ROUNDING
+from hettest._storable import Storable
+
 LEVELS = (0.10, 0.05, 0.01)
+# Each reference distribution's name in a summary, and where its critical values hold.
+REFERENCES = {
+    "bessel": (
+        "Bessel sup-Q^2",
+        "in large samples, for the largest chi-square statistic over the quantiles 0.05 to 0.95",
+    ),
+    "chi2": ("chi-square", "in large samples"),
+    "normal": (
+        "standard normal",
+        "in large samples, for one standardised statistic and not for the largest of several",
+    ),
+}
+# A `NullTable` keeps this many evenly spaced draws, and all of the most extreme ones.
+_MOST_DRAWS, _EXTREME_DRAWS = 1000, 50
+# For a continuous distribution it keeps so many points between each two of these quantiles.
+_STEPS, _KNOTS = 30, (1e-6, 1e-3, 0.05, 0.5, 0.95, 0.999, 1 - 1e-6)
 
 
 class Distribution(Protocol):
@@ -146,6 +165,55 @@ class Beta:
 
     def isf(self, alpha: Any) -> Any:
         return 1 - special.betaincinv(self.b, self.a, alpha)
+
+
+@dataclass(frozen=True, eq=False)
+class NullTable(Storable):
+    """Enough of a null distribution to draw it: rising `points`, and the `shares` up to each.
+
+    If it comes from so many `draws`, a share is a draw's rank over 1 + `draws`.
+    """
+
+    points: np.ndarray
+    shares: np.ndarray
+    draws: int = 0
+
+    @classmethod
+    def of(cls, law: "Distribution | NullTable") -> "NullTable":
+        """The table of a continuous distribution. A table stays as it is."""
+        if isinstance(law, NullTable):
+            return law
+        knots = np.array([law.ppf(share) for share in _KNOTS])
+        points = np.unique(np.linspace(knots[:-1], knots[1:], _STEPS + 1))
+        return cls(points, np.maximum.accumulate([law.cdf(x) for x in points]))
+
+    @classmethod
+    def of_draws(cls, draws: np.ndarray) -> "NullTable":
+        """The table of a statistic's replicates, thinned in the middle if they are many."""
+        n = draws.size
+        ranks = np.arange(1, n + 1)
+        is_extreme = np.minimum(ranks, n + 1 - ranks) <= _EXTREME_DRAWS
+        ranks = ranks[is_extreme | (ranks % -(-n // _MOST_DRAWS) == 0)]
+        return cls(np.sort(draws.astype(float))[ranks - 1], ranks / (n + 1), n)
+
+    def ppf(self, probability: float) -> float:
+        if not self.draws:
+            odds = special.logit(np.clip(self.shares, ROUNDING, 1 - ROUNDING))
+            return float(np.interp(special.logit(probability), odds, self.points))
+        return float(self.points[self.shares <= probability + ROUNDING].max(initial=-np.inf))
+
+    def isf(self, alpha: float) -> float:
+        return -NullTable(-self.points[::-1], 1 - self.shares[::-1], self.draws).ppf(alpha)
+
+    def density(self, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+        """The corners of its density between two values. For draws, that is a histogram."""
+        if self.draws:
+            weights = np.diff(self.shares, prepend=0) * (1 + 1 / self.draws)
+            low = self.points[0] if low < self.points[0] < high else low
+            mass, edges = np.histogram(self.points, 40, (low, high), weights=weights)
+            return np.repeat(edges, 2), np.pad(np.repeat(mass / np.diff(edges), 2), 1)
+        middles = (self.points[1:] + self.points[:-1]) / 2
+        return middles, np.diff(self.shares) / np.diff(self.points)
 
 
 NORMAL = Normal()

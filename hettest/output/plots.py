@@ -1,6 +1,8 @@
 """The pieces that every figure is made of. Labels pass through `plot_label`."""
 
 import math
+import textwrap
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +10,7 @@ import numpy as np
 
 from hettest.exceptions import InputError
 from hettest.output.escape import plot_label
+from hettest.output.summary import format_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,3 +101,49 @@ def density(ax: "Axes", grid: np.ndarray, values: np.ndarray) -> None:
     normal = np.exp(-0.5 * grid**2) / np.sqrt(2 * np.pi)
     ax.plot(grid, normal, color=REFERENCE, lw=1.2, ls="--", label="standard normal")
     label(ax, title="Error density", x="standardised error", y="density")
+
+
+def null_distribution(
+    ax: Any,
+    outline: Callable[[float, float], tuple[np.ndarray, np.ndarray]],
+    bulk: list[float],
+    bounds: tuple[float, float],
+    statistic: float,
+    *,
+    alpha: float,
+    title: str,
+    law: str,
+    pvalue: str,
+) -> "Figure":
+    """A density's `outline` over its `bulk`, shaded outside a test's `bounds`, and the statistic.
+
+    A statistic so far out that it would squash the density becomes an arrow at the edge.
+    """
+    figure, (ax,) = panels(ax)
+    seen = [value for value in (*bulk, *bounds) if np.isfinite(value)] or [statistic]
+    width = np.ptp(seen) or abs(seen[0]) or 1.0
+    is_near = min(seen) - width <= statistic <= max(seen) + width
+    seen += [statistic] if is_near else []
+    low, high = min(seen) - 0.05 * width, max(seen) + 0.15 * width
+    x, y = outline(low, high)
+    curve(ax, x, y, (0 * y, y), name=f"under the null: {law}")
+    # A density that falls from its start may have a pole there, as chi-square(1) has: cut it off.
+    peak = np.interp(x[0] + 0.015 * width, x, y) if y.argmax() == 0 else y.max()
+    top = 1.45 * peak or 1.0
+    sides = zip(("below", "above"), bounds, (low, high), strict=True)
+    regions = [region for region in sides if np.isfinite(region[1])]
+    for side, bound, end in regions:
+        name = f"reject at {100 * alpha:g}%: {side} {bound:.4g}"
+        ax.axvspan(bound, end, color=REFERENCE, alpha=0.18, lw=0, label=name)
+    if not regions:
+        ax.plot([], [], " ", label=f"too few draws to reject at {100 * alpha:g}%")
+    name = f"statistic {format_number(statistic)} ({pvalue})"
+    if is_near:
+        ax.axvline(statistic, ymax=0.7, color="black", lw=1.8, label=name, zorder=4)
+    else:
+        at, arrow = (high, ">") if statistic > high else (low, "<")
+        ax.plot(at, top / 8, f"k{arrow}", ms=10, clip_on=False, label=f"{name}, off the axis")
+    ax.set(xlim=(low, high), ylim=(0, top))
+    label(ax, x="statistic", y="density")
+    ax.set_title("\n".join(map(plot_label, textwrap.wrap(title, 64))), fontsize="medium")
+    return figure

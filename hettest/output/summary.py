@@ -49,6 +49,12 @@ def format_number(value: float) -> str:
     return f"{value:.{decimals}f}"
 
 
+def format_digits(value: float, digits: int) -> str:
+    """So many significant digits, or all of those before the point."""
+    whole = len(f"{abs(value):.0f}")
+    return f"{value:#.{max(digits, whole) if whole <= 10 else digits}g}".rstrip(".")
+
+
 def format_pvalue(value: float) -> str:
     """Four decimals, and never a bare zero."""
     if math.isnan(value):
@@ -343,7 +349,7 @@ def _numeric_columns(section: Facts | Table) -> list[bool]:
     if isinstance(section, Facts):
         return [False, False]
     columns = (values for _, values in section.frame.items())
-    return [False, *(c.dtype.kind in "iuf" or Shown in map(type, c) for c in columns)]
+    return [False, *(c.infer_objects().dtype.kind in "iuf" for c in columns)]
 
 
 def section_html(section: Section) -> str:

@@ -39,6 +39,8 @@ _VERSION_ONE = {
 }
 # The fields that version 3 added.
 _NEW_IN_THREE = {
+    "AuxiliaryTest": "steps _distribution",
+    "HypothesisTest": "steps _distribution",
     "JointCovariance": "rising falling",
     "ModelData": "n_singletons",
     "Recipe": "lags",

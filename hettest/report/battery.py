@@ -77,16 +77,16 @@ class Battery:
             return []
         try:
             with collected_doubts() as doubts:
-                pvalue = self._groupwise().pvalue
+                test = self._groupwise()
         except InputError:
             return []
-        if doubts or pvalue > _PLAIN_PVALUE:
+        if doubts or test.pvalue > _PLAIN_PVALUE:
             return []
         return [
             Note(
                 f"The variance differs from one {self.setting.panel.units.name} to another "
-                f"(groupwise test: {stated_pvalue(pvalue)}). The verdict asks only whether it "
-                "moves with the variables. Clustered standard errors allow for both.",
+                f"(groupwise test: {stated_pvalue(test.pvalue_text)}). The verdict asks only "
+                "whether it moves with the variables. Clustered standard errors allow for both.",
                 "unit-variances",
             )
         ]

@@ -194,7 +194,8 @@ class Diagnosis(Storable):
         return str(self.summary())
 
     def __repr__(self) -> str:
-        subject, pvalue = self._findings.subject, stated_pvalue(self.verdict.pvalue, "pvalue", "")
+        subject = self._findings.subject
+        pvalue = stated_pvalue(self.verdict.pvalue_text, "pvalue", "")
         return f"<Diagnosis of {subject}, {self.nobs:,} rows: {pvalue}; see .summary()>"
 
     def _repr_html_(self) -> str:

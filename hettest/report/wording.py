@@ -1,6 +1,7 @@
 """A diagnosis in words: its full summary, its brief one, and its page."""
 
 import html
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -52,7 +53,7 @@ class Report:
             if self.rejected
             else "No evidence that the variance changes"
         )
-        return f"{answer} ({stated_pvalue(self.verdict.pvalue)})"
+        return f"{answer} ({stated_pvalue(self.verdict.pvalue_text)})"
 
     @property
     def notes(self) -> tuple[Note, ...]:
@@ -70,7 +71,7 @@ class Report:
             Facts("Diagnosis of heteroskedasticity", (*found.facts, ("Verdict", test))),
             Text("Cautions", found.cautions),
             Text("Where, and in what shape?", (self._where() + self._adjustment(),)),
-            Table("", _worded(found.by_regressor.drop(columns="scale_ratio"))),
+            verdict.mark_bounds(Table("", _worded(found.by_regressor.drop(columns="scale_ratio")))),
             Text("How much?", (f"{self._how_much()} {_ROBUST}",)),
             Table("", found.scale_ratios.set_index("regressor")),
             *self._standard_errors(keep, drop),
@@ -189,12 +190,13 @@ class Report:
         table = battery_table(self.findings.outcomes)
         ran = table[table["method"] != "not run"]
         rejects, doubted = ran["pvalue"] <= self.alpha, ran.index.isin(self.findings.doubted)
+        tests = [test for test in self.findings.outcomes.values() if not isinstance(test, str)]
         shown = pd.DataFrame(
             {
                 "compares": [self.findings.compared[label] for label in ran.index],
                 "statistic": ran["statistic"],
                 "df": ran["df"],
-                "p-value": ran["pvalue"],
+                "p-value": pd.Series([t.mark_bound(t.pvalue) for t in tests], ran.index, object),
                 "": np.char.add(np.where(rejects, "*", ""), np.where(doubted, "?", "")),
             }
         )
@@ -266,6 +268,6 @@ def as_page(summary: Summary, rejected: bool, images: Iterable[str]) -> str:
     if summary.notes:
         parts.append(section_html(Text("Notes", summary.notes)))
     kind = "rejected" if rejected else "kept"
-    headline = html.escape(summary.title).replace("p = ", "p&nbsp;=&nbsp;")
+    headline = re.sub(r"\(p (\S+) ", r"(p&nbsp;\1&nbsp;", html.escape(summary.title))
     body = "\n".join([f'<h3 class="verdict {kind}">{headline}</h3>', *parts])
     return page.html_page(summary.title, body)
