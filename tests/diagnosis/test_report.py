@@ -249,7 +249,7 @@ def test_plot_draws_one_panel_on_the_callers_axes(on_engel):
 
 def test_the_verdict_is_the_headline(on_engel):
     for text in (str(on_engel), str(on_engel.summary(brief=True))):
-        assert text.splitlines()[0].strip() == "The variance is not constant (p = 0.0100)"
+        assert text.splitlines()[0].strip() == "The variance is not constant (p <= 0.01)"
     assert "The variance is not constant" in on_engel._repr_html_()
 
 
