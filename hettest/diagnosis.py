@@ -7,6 +7,7 @@ import numpy as np
 
 from hettest._data.checks import check_choice, check_flag
 from hettest._parallel import Progress
+from hettest.exceptions import short_traceback
 from hettest.inference.calibration import METHODS
 from hettest.inference.curved_mean import MEANS
 from hettest.inference.resampling import Resampler, Seed, generator
@@ -20,6 +21,7 @@ from hettest.verdict.setting import find_setting
 __all__ = ["Diagnosis", "compare_estimators", "diagnose"]
 
 
+@short_traceback
 def diagnose(
     fit: Any,
     data: Any = None,

@@ -37,6 +37,8 @@ class Design(Storable):
         a constant that was added); and whether the names are the user's own.
     relations : ndarray or None
         If redundant columns were left out, the combinations of the given ones that were zero.
+    rows : ndarray or None
+        If some were left out later, the position of each row among the recipe's own.
     """
 
     values: np.ndarray
@@ -48,6 +50,7 @@ class Design(Storable):
     recipe: Recipe | None = None
     named: bool = True
     relations: np.ndarray | None = None
+    rows: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         self.values.setflags(write=False)
@@ -148,7 +151,26 @@ class Design(Storable):
 
     def take(self, rows: np.ndarray) -> "Design":
         """The design of some of the rows."""
-        return replace(self, values=self.values[rows])
+        if self.recipe is None or (
+            len(self.recipe.columns) != len(self.values) and self.rows is None
+        ):
+            return replace(self, values=self.values[rows])
+        before = np.arange(len(self.values)) if self.rows is None else self.rows
+        return replace(self, values=self.values[rows], rows=before[rows])
+
+    def variables(self) -> dict[str, Any]:
+        """The user's columns behind this design, on its rows."""
+        if self.recipe is None:
+            own = (j for j, pick in enumerate(self.picks) if j != self.constant and pick != _ONES)
+            return {self.given[self.picks[j]]: self.values[:, j] for j in own}
+        columns = self.recipe.columns if self.rows is None else self.recipe.columns.iloc[self.rows]
+        if len(columns) != len(self.values):
+            raise InputError(
+                "The rows of this fit cannot be matched with its variables, as when lags follow "
+                "the order of the rows. Add the lagged column to the frame, or pass time=, and "
+                "fit again."
+            )
+        return {name: column.array for name, column in columns.items()}
 
     @cached_property
     def marked_rows(self) -> dict[int, np.ndarray]:

@@ -208,7 +208,8 @@ class Recipe(Storable):
     def apply(self, exog: Any) -> tuple[np.ndarray, pd.Index]:
         """The matrix for new data, with a row of NaN where a value is missing."""
         frame = self._new_frame(from_polars(exog))
-        if self.lags is not None:
+        # The rows of a margin hold each lag already, as a column under its own text.
+        if self.lags is not None and not set(self.columns) <= set(frame.columns):
             read = {name: get_column(frame, name, "exog") for name in self.lags.variables}
             lagged = self.lagged(self.lags.timeline(frame), read)
             frame = frame.assign(**{text: column.array for text, column in lagged.items()})

@@ -39,6 +39,8 @@ _FIT_PARAMETER = """fit : fitted regression, Residuals, or str
         least squares the weighted residuals are tested. The fit's clusters, absorbed effects and
         survey weights give the test its clustered form, or a warning if it has none."""
 
+METHODS = ("asymptotic", "permutation")
+
 
 def classical_test(function: F) -> F:
     """Document the parameters that the tests share, and let a frame follow a formula."""
@@ -112,7 +114,7 @@ class Calibration:
     resampler: Resampler
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, ("asymptotic", "permutation"))
+        check_choice("method", self.method, METHODS)
 
     def test(
         self,

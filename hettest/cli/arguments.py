@@ -84,15 +84,15 @@ def build_parser() -> ArgumentParser:
         lines = "\n".join(f"  hettest {example}" for example in examples)
         return group.add_parser(name, help=purpose, description=purpose, examples=lines, **more)
 
-    diagnose = command(
+    command(
         commands,
         "diagnose",
         "one verdict on a regression, the battery of tests, and what to do next",
         'diagnose engel "foodexp ~ income" --html report.html',
         'diagnose panel.dta "y ~ x" --absorb firm year --cluster firm --brief',
         'diagnose returns.xlsx "ret ~ 1" --time-series --json',
+        complete=partial(_add_model, flags.DIAGNOSE),
     )
-    _add_figures(_add_analysis(diagnose, flags.DIAGNOSE))
 
     test = command(
         commands,
@@ -111,16 +111,16 @@ def build_parser() -> ArgumentParser:
     fit = command(commands, "fit", "fit one model, and run its test", *examples.values())
     models = fit.add_subparsers(dest="model", required=True, metavar="MODEL")
     for name, each in flags.MODELS.items():
-        model = command(models, name, each.purpose, examples[name])
-        _add_figures(_add_analysis(model, each.flags))
+        complete = partial(_add_model, (*each.flags, *flags.EVERY_MODEL))
+        command(models, name, each.purpose, examples[name], complete=complete)
 
-    compare = command(
+    command(
         commands,
         "compare",
         "least squares, its robust standard errors, FGLS and DQR side by side",
         'compare engel "foodexp ~ income" --scale "~ np.log(income)"',
+        complete=partial(_add_analysis, own=flags.COMPARE, resamples=False),
     )
-    _add_analysis(compare, flags.COMPARE, resamples=False)
 
     critical = command(
         commands,
@@ -159,7 +159,20 @@ def with_flags(message: object, arguments: Namespace) -> str:
 def _add_test(entry: Entry, parser: ArgumentParser) -> None:
     parser.description = classical.description(entry)
     parser.set_defaults(entry=entry)
-    _add_level(_add_analysis(parser, classical.flags_of(entry)))
+    output = _add_analysis(parser, (*classical.flags_of(entry), flags.DETAILS))
+    output.add_argument(
+        "--plot", metavar="OUT", help="draw the null distribution and the statistic"
+    )
+    _add_level(output)
+
+
+def _add_model(own: Iterable[flags.Flag], parser: ArgumentParser) -> None:
+    output = _add_analysis(parser, own)
+    output.add_argument("--plot", metavar="OUT", help="write the figure: .png, .pdf or .svg")
+    output.add_argument("--kind", help="which of the plots to draw")
+    output.add_argument("--html", metavar="OUT", help="write a self-contained report")
+    output.add_argument("--save", metavar="OUT", help="write the result, for hettest.load")
+    _add_level(output)
 
 
 def _add_analysis(parser: ArgumentParser, own: Iterable[flags.Flag], resamples: bool = True) -> Any:
@@ -167,7 +180,7 @@ def _add_analysis(parser: ArgumentParser, own: Iterable[flags.Flag], resamples: 
     parser.usage = "%(prog)s FILE FORMULA [options]"
     parser.add_argument("file", metavar="FILE", help=_FILE)
     parser.add_argument("formula", metavar="FORMULA", help='such as "y ~ x + np.log(z) + C(g)"')
-    parser.set_defaults(flags=(own := tuple(own)))
+    parser.set_defaults(flags=(own := (*own, flags.SUBSET)))
     _add_flags(parser, own)
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="print one JSON object, not the table")
@@ -175,14 +188,6 @@ def _add_analysis(parser: ArgumentParser, own: Iterable[flags.Flag], resamples: 
         _add_flags(parser.add_argument_group("resampling"), flags.RESAMPLING)
     _add_flags(parser.add_argument_group("reading the file, where it is unclear"), flags.READING)
     return output
-
-
-def _add_figures(output: Any) -> None:
-    output.add_argument("--plot", metavar="OUT", help="write the figure: .png, .pdf or .svg")
-    output.add_argument("--kind", help="which of the plots to draw")
-    output.add_argument("--html", metavar="OUT", help="write a self-contained report")
-    output.add_argument("--save", metavar="OUT", help="write the result, for hettest.load")
-    _add_level(output)
 
 
 def _add_level(output: Any) -> None:

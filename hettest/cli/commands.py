@@ -58,16 +58,20 @@ def diagnose(arguments: Namespace) -> str:
         found.save(arguments.save)
     if arguments.json:
         return _json(found.to_dict())
-    return str(report.summary(arguments.alpha, brief="brief" in details))
+    return str(
+        report.summary(arguments.alpha, brief="brief" in details, **keywords(arguments, "show"))
+    )
 
 
 def test(arguments: Namespace) -> str:
     """One test of the catalogue."""
     source, nobs = _tested(arguments, read_data(arguments))
     outcome = call(arguments.entry.function, arguments, source, **keywords(arguments, "test"))
+    if arguments.plot:
+        page.write_figure(arguments.plot, outcome.plot(alpha=arguments.alpha))
     if arguments.json:
         return _json({"formula": arguments.formula, "nobs": nobs, "test": outcome.to_dict()})
-    summary = outcome.summary(arguments.alpha)
+    summary = outcome.summary(arguments.alpha, **keywords(arguments, "show"))
     facts = Facts("", (("Formula", arguments.formula), ("Observations", f"{nobs:,}")))
     return str(replace(summary, sections=(facts, *summary.sections)))
 
@@ -110,10 +114,15 @@ def fit(arguments: Namespace) -> str:
             raise
         note = doubt(f"The heteroskedasticity test was not run. {error}", "not-run")
         results, test = replace(results, notes=(*results.notes, note)), False
-    summary = reports.extended(results.summary(arguments.alpha, test=test), parts)
+    shown = keywords(arguments, "show")
+    drawn = {"regressor": shown.pop("regressor", None)}
+    summary = reports.extended(results.summary(arguments.alpha, test=test, **shown), parts)
     if arguments.plot or arguments.html:
         own = [part.plot for part in parts.values() if part.plot and arguments.kind is None]
-        figure = own[0]() if own else results.plot(arguments.kind)
+        kind = arguments.kind or ("scale" if drawn["regressor"] else results.plot_kinds[0])
+        if kind == results._coefficient_plot:
+            drawn |= {name: shown.get(name) for name in ("keep", "drop")}
+        figure = own[0]() if own else results.plot(kind, **drawn)
         if arguments.plot:
             page.write_figure(arguments.plot, figure)
         if arguments.html:

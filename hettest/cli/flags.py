@@ -5,12 +5,14 @@ A flag that is not given is not passed on, so the defaults stand in the library 
 
 from argparse import BooleanOptionalAction
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, Literal
 
 from hettest.output.escape import flag_words
 
 # A "report" flag asks for a further section of the output, and a "detail" flag adjusts one.
-Stage = Literal["read", "model", "fit", "test", "run", "report", "detail"]
+# A "rows" flag cuts the data, and a "show" flag says how much to print or draw.
+Stage = Literal["read", "model", "fit", "test", "run", "report", "detail", "rows", "show"]
 # What a value says about the file: it names columns of labels, or of numbers or dates, or it may
 # also be a formula or an expression in them.
 Names = Literal["labels", "values", "formula"]
@@ -26,8 +28,10 @@ class Flag:
         text: str,
         keyword: str = "",
         names: Names | None = None,
+        usual: str | None = None,
         **how: Any,
     ) -> None:
+        self._first = [usual] if usual else []
         self.option, self.names = f"--{name}", names
         self.dest = f"{stage}.{keyword or name.replace('-', '_')}"
         if names is not None:
@@ -36,7 +40,16 @@ class Flag:
             how.setdefault(
                 "metavar", "N" if how.get("type") is int else name.split("-")[-1].upper()
             )
-        self.settings = {"help": text, **how}
+        self._settings = {"help": f"{text} (default: {usual})" if usual else text, **how}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The settings for argparse. Choices written "module:NAME" are the library's own."""
+        if not isinstance(source := self._settings.get("choices"), str):
+            return self._settings
+        module, name = source.split(":")
+        known = getattr(import_module(f"hettest.{module}"), name)
+        return self._settings | {"choices": tuple(dict.fromkeys([*self._first, *known]))}
 
     def written(self, value: Any) -> list[str]:
         """The arguments that give this flag this value."""
@@ -108,14 +121,28 @@ WEIGHTS = Flag(
     names="formula",
     metavar="COLUMN",
 )
-_METHODS = ("auto", "permutation", "asymptotic")
+_METHODS = "inference.calibration:METHODS"
+_PLAIN_METHODS = "classical.calibration:METHODS"
+SUBSET = Flag(
+    "rows",
+    "subset",
+    'use the rows where this holds, such as "age > 30"',
+    names="formula",
+    metavar="CONDITION",
+)
+DETAILS = Flag("show", "details", "print every table and explanation", action="store_true")
+_TERMS = (
+    Flag("show", "keep", "show these terms alone", **several("TERM")),
+    Flag("show", "drop", "do not show these terms", **several("TERM")),
+)
 
 DIAGNOSE = (
     *_DRAWN,
     Flag("fit", "time-series", _IN_ORDER, action="store_true"),
     Flag("fit", "scale", 'test these variables alone: "~ z", or fitted', names="formula"),
-    Flag("fit", "mean", "add curves to the mean?", choices=("auto", "as-given", "flexible")),
-    Flag("fit", "method", "how the verdict is calibrated (default: auto)", choices=_METHODS),
+    Flag("fit", "mean", "add curves to the mean?", choices="inference.curved_mean:MEANS"),
+    Flag("fit", "method", "how the verdict is calibrated", usual="auto", choices=_METHODS),
+    *_TERMS,
     Flag("detail", "brief", "a report of at most 30 lines", action="store_true"),
     Flag("detail", "regressor", "draw --plot against this variable", names="values"),
 )
@@ -125,27 +152,62 @@ _SCALE_OR_FITTED = Flag("model", "scale", f"{_SCALE.settings['help']}, or fitted
 _TEST_SCALE = Flag("test", "scale", 'the test\'s variables: "~ z", or fitted', names="formula")
 _N_QUANTILES = Flag("fit", "n-quantiles", "how many quantiles to fit", type=int)
 _TRIM = Flag("fit", "trim", "the share of quantiles left out at each end", type=float)
-_GRID = Flag("fit", "grid", "where the quantiles lie", choices=("midpoint", "random", "process"))
+_GRID = Flag("fit", "grid", "where the quantiles lie", choices="models.dqr.estimator:GRIDS")
 _GROUPS = Flag("fit", "groups", "the clusters, for --cov-type cluster", names="labels")
 _TAU = Flag("test", "tau", "test at this one quantile", type=float)
-_FGLS_METHOD = Flag("fit", "method", "how the variance is fitted", choices=("two-step", "mle"))
+_FGLS_METHOD = Flag(
+    "fit", "method", "how the variance is fitted", choices="models.fgls.model:METHODS"
+)
 _PREDICT = Flag("report", "predict", "predict the rows of another file", metavar="FILE")
-_ROBUST = "HC0 HC1 HC2 HC3 HC4 HC4m HC5 CR1 CR2 jackknife HAC EWC cluster".split()
+_USE_T = Flag(
+    "fit", "use-t", "refer to Student's t, or else to the normal", action=BooleanOptionalAction
+)
+_ROBUST = "inference.standard_errors:COV_TYPES"
+# What every model takes, and what every model of the spread takes.
+EVERY_MODEL = (*_TERMS, DETAILS)
+_SPREAD = (
+    _USE_T,
+    _PREDICT,
+    Flag("detail", "predict-interval", "predict with intervals", action=BooleanOptionalAction),
+    Flag("detail", "predict-scale", "predict the standard deviation too", action="store_true"),
+    Flag("detail", "predict-quantiles", "predict these too", **several("TAU", type=float)),
+    Flag("detail", "levels", "predict y itself, from a fit of np.log(y)", action="store_true"),
+    Flag("detail", "errors", "for --predict's intervals", choices=("normal", "empirical")),
+    Flag("report", "scale-equation", "print the spread's coefficients", action="store_true"),
+    Flag(
+        "report",
+        "margins",
+        "the marginal effects of these variables, or of all",
+        **several("COLUMN", nargs="*"),
+    ),
+    Flag(
+        "detail",
+        "of",
+        "margins of the sd (the default), the mean, or a quantile such as 0.9",
+        type=number_or_word,
+    ),
+    Flag(
+        "detail",
+        "at",
+        "margins where variables have these values, or at mean",
+        **several("NAME=VALUE"),
+    ),
+    Flag("detail", "by", "margins within these groups", names="values", **several("COLUMN")),
+    Flag("show", "regressor", "--plot the standard deviation against this", metavar="COLUMN"),
+)
 
 
-def _cov_type(*choices: str) -> Flag:
-    text = f"the standard errors: {choices[0]} (the default), {', '.join(choices[1:])}"
-    return Flag("fit", "cov-type", text, choices=choices, metavar="TYPE")
+def _cov_type(usual: str, choices: str) -> Flag:
+    text = "the standard errors: %(choices)s"
+    return Flag("fit", "cov-type", text, usual=usual, choices=choices, metavar="TYPE")
 
 
-def _statistic(*choices: str) -> Flag:
-    text = f"what the test measures (default: {choices[0]})"
-    return Flag("test", "statistic", text, choices=choices)
+def _statistic(usual: str, choices: str) -> Flag:
+    return Flag("test", "statistic", "what the test measures", usual=usual, choices=choices)
 
 
-def _method(*choices: str, name: str = "method") -> Flag:
-    text = f"how the test is calibrated (default: {choices[0]})"
-    return Flag("test", name, text, "method", choices=choices)
+def _method(usual: str, choices: str, name: str = "method") -> Flag:
+    return Flag("test", name, "how the test is calibrated", "method", usual=usual, choices=choices)
 
 
 def _alternative(*choices: str) -> Flag:
@@ -163,10 +225,11 @@ _LEAST_SQUARES = (
     _restriction("lm-test", "the same by the robust Lagrange multiplier test"),
     _restriction("wild-bootstrap", "the same by the wild bootstrap"),
     Flag("report", "intervals", "add the wild bootstrap's intervals", choices=("wild",)),
-    _PREDICT,
+    Flag("report", "influence", "the rows with the largest Cook's distances", action="store_true"),
+    *_SPREAD,
 )
 
-COMPARE = (*SAMPLING, _SCALE_OR_FITTED, _FGLS_METHOD, _cov_type("nonrobust", "auto", *_ROBUST))
+COMPARE = (*SAMPLING, _SCALE_OR_FITTED, _FGLS_METHOD, _cov_type("nonrobust", _ROBUST))
 
 
 @dataclass(frozen=True)
@@ -177,6 +240,7 @@ class ModelCommand:
     purpose: str
     example: str
     flags: tuple[Flag, ...]
+    predicts_intervals: bool = True
 
 
 MODELS = {
@@ -187,11 +251,12 @@ MODELS = {
         (
             *SAMPLING,
             WEIGHTS,
-            _cov_type("auto", "nonrobust", *_ROBUST),
+            _cov_type("auto", _ROBUST),
             *_LEAST_SQUARES,
             _TEST_SCALE,
-            _method("asymptotic", "permutation"),
+            _method("asymptotic", _PLAIN_METHODS),
         ),
+        predicts_intervals=False,
     ),
     "dqr": ModelCommand(
         "DQR",
@@ -203,13 +268,13 @@ MODELS = {
             _N_QUANTILES,
             _GRID,
             _TRIM,
-            _cov_type("auto", "robust", "linear-scale", "iid", "bootstrap", "cluster"),
+            _cov_type("auto", "models.dqr.model:COV_TYPES"),
             _GROUPS,
-            _statistic("sup", "mean", "scale"),
-            _method(*_METHODS, "sign-flip", "bootstrap", "bessel", "paper"),
+            _statistic("sup", "models.dqr.process_test:STATISTICS"),
+            _method("auto", "models.dqr.process_test:METHODS"),
             _TAU,
             Flag("test", "test-trim", "the test's trim (default: 0.05)", "trim", type=float),
-            _PREDICT,
+            *_SPREAD,
         ),
     ),
     "local-dqr": ModelCommand(
@@ -222,7 +287,7 @@ MODELS = {
             _N_QUANTILES,
             _TRIM,
             Flag("test", "terms", "which terms of --scale to test", choices=("smooth", "all")),
-            _PREDICT,
+            *_SPREAD,
         ),
     ),
     "qarch": ModelCommand(
@@ -232,15 +297,22 @@ MODELS = {
         (
             Flag("model", "lags", "a number, aic or bic (default: 1)", type=number_or_word),
             Flag("model", "max-lags", "the most that aic or bic may choose", type=int),
-            Flag("model", "form", "of the ARCH equation", choices=("linear", "quadratic")),
+            Flag(
+                "model",
+                "form",
+                "of the ARCH equation",
+                choices="models.quantile_arch.series:POWERS",
+            ),
             Flag("model", "memory", "auto, or a decay in [0, 1)", type=number_or_word),
             Flag("model", "asymmetric", "gains and losses differ", action="store_true"),
             _N_QUANTILES,
-            _statistic("waq", "single", "qs", "lm", "lbs", "rank"),
+            _statistic("waq", "models.quantile_arch.variants:TITLES"),
             _TAU,
-            Flag("test", "weights", "of the WAQ", choices=("uniform", "efficient", "sparsity")),
+            Flag(
+                "test", "weights", "of the WAQ", choices="models.quantile_arch.statistics:WEIGHTS"
+            ),
             _alternative("greater", "auto"),
-            _method(*_METHODS),
+            _method("auto", _METHODS),
             Flag("report", "backtest", "forecast this quantile", type=float, metavar="TAU"),
             Flag("detail", "window", "rows in each fit of the backtest (default: 1000)", type=int),
             Flag("detail", "refit-every", "forecasts from each fit (default: 100)", type=int),
@@ -252,10 +324,11 @@ MODELS = {
         '"y ~ x" --scale "~ z" --alternative greater',
         (
             _SCALE,
-            _statistic("auto", "rank-score", "aligned"),
+            _statistic("auto", "models.rank_score.heteroskedasticity:STATISTICS"),
             Flag("test", "score", "the score function, such as wilcoxon or klotz"),
             _alternative("greater", "less"),
-            _method(*_METHODS),
+            _method("auto", _METHODS),
+            *_SPREAD,
         ),
     ),
     "np": ModelCommand(
@@ -265,15 +338,15 @@ MODELS = {
         (
             _SCALE,
             Flag("fit", "taus", "the quantiles (default: 0.25 0.75)", **several("TAU", type=float)),
-            Flag("fit", "mean", "the mean's fit", choices=("local", "constant", "nadaraya-watson")),
+            Flag("fit", "mean", "the mean's fit", choices="models.np_measure.model:MEANS"),
             Flag("fit", "degree", "of the local quantile fit", type=int, choices=(0, 1, 2)),
             Flag("fit", "bandwidth", "auto, paper, or a number", type=number_or_word),
             Flag("fit", "mean-bandwidth", "auto, paper, or a number", type=number_or_word),
             Flag("fit", "support", "a range of x", type=float, nargs=2, metavar=("LOW", "HIGH")),
             Flag("fit", "weight-function", "each row's weight in the measure", names="values"),
             Flag("fit", "bias-resamples", "draws that correct the bias", "n_resamples", type=int),
-            _statistic("leave-in", "gamma"),
-            _method("auto", "bootstrap", "local-bootstrap", "asymptotic"),
+            _statistic("leave-in", "models.np_measure.hypothesis:STATISTICS"),
+            _method("auto", "models.np_measure.hypothesis:METHODS"),
             _TAU,
             Flag("report", "compare-by", "is H the same in two groups of rows?", names="labels"),
         ),
@@ -286,10 +359,11 @@ MODELS = {
             _CLUSTER,
             _SAMPLE_WEIGHTS,
             Flag("fit", "tau", "one quantile or several (default: 0.5)", type=numbers),
-            _cov_type("auto", "nid", "iid", "ker", "bootstrap", "cluster"),
+            _cov_type("auto", "models.quantreg.model:COV_TYPES"),
             _GROUPS,
             _TEST_SCALE,
-            _method("asymptotic", "permutation"),
+            _method("asymptotic", _PLAIN_METHODS),
+            _USE_T,
             _restriction("f-test", 'test restrictions, such as "x = 0" or "x[0.9] = x[0.1]"'),
             Flag("report", "equal-slopes", "test these terms across quantiles", **several("TERM")),
             Flag(
@@ -314,12 +388,11 @@ MODELS = {
             _SCALE_OR_FITTED,
             WEIGHTS,
             _FGLS_METHOD,
-            _cov_type("nonrobust", "auto", *_ROBUST),
+            _cov_type("nonrobust", _ROBUST),
             *_LEAST_SQUARES,
-            Flag("detail", "errors", "for --predict's intervals", choices=("normal", "empirical")),
             _restriction("variance-test", "test restrictions on the log variance"),
-            _statistic("auto", "score", "lr", "wald"),
-            _method("asymptotic", "permutation", name="test-method"),
+            _statistic("auto", "models.fgls.precision:STATISTICS"),
+            _method("asymptotic", _PLAIN_METHODS, name="test-method"),
         ),
     ),
 }

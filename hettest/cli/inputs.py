@@ -8,13 +8,15 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import hettest
 from hettest._data import syntax
+from hettest._data.build import design_from_formula
 from hettest._data.checks import check_probability
 from hettest.cli.arguments import keywords
-from hettest.cli.flags import READING, Flag
+from hettest.cli.flags import READING, SUBSET, Flag
 from hettest.exceptions import InputError, collected_doubts, warn
 from hettest.inference.resampling import Resampler
 
@@ -28,7 +30,13 @@ def read_data(arguments: Namespace) -> pd.DataFrame:
     if "alpha" in arguments:
         check_probability("--alpha", arguments.alpha)
     Resampler(**keywords(arguments, "run"))
-    return _read(arguments.file, arguments, keywords(arguments, "read"))
+    frame = _read(arguments.file, arguments, keywords(arguments, "read"))
+    if (condition := getattr(arguments, SUBSET.dest, None)) is None:
+        return frame
+    design, rows = design_from_formula(f"0 + I(({condition}) * 1)", frame, missing="drop")
+    if not (np.isin(design.values, (0, 1)).all() and design.values.any()):
+        raise InputError(f'--subset must be true of some rows, as "x > 0" is, not {condition!r}.')
+    return frame.iloc[rows[design.values[:, 0] == 1]]
 
 
 def read_new_rows(name: str, arguments: Namespace) -> pd.DataFrame:
@@ -93,7 +101,7 @@ def _check_outputs(arguments: Namespace) -> None:
 
 def file_arguments(arguments: Namespace) -> list[str]:
     """The file's name and the flags that read it, for a command that reads it again."""
-    given: list[Flag] = [flag for flag in READING if flag.dest in arguments]
+    given: list[Flag] = [flag for flag in (*READING, SUBSET) if flag.dest in arguments]
     words = [word for flag in given for word in flag.written(getattr(arguments, flag.dest))]
     return [arguments.file, *words]
 

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from hettest.cli.arguments import keywords
+from hettest.cli.flags import MODELS, number_or_word
 from hettest.cli.inputs import call, read_new_rows
 from hettest.exceptions import InputError, Note
 from hettest.inference.hypothesis import HypothesisTest
@@ -15,11 +16,15 @@ from hettest.output.summary import Section, Summary, Table
 
 # The flag that each detail belongs to.
 _ADJUSTS = {
-    "window": "backtest",
-    "refit_every": "backtest",
-    "errors": "predict",
-    "rearrange": "predict",
+    name: report
+    for report, names in {
+        "backtest": "window refit_every",
+        "predict": "errors rearrange predict_interval predict_scale predict_quantiles levels",
+        "margins": "of at by",
+    }.items()
+    for name in names.split()
 }
+_MOST_INFLUENTIAL = 10
 
 
 @dataclass(frozen=True)
@@ -31,9 +36,10 @@ class Job:
     frame: pd.DataFrame
     refit: Callable[[pd.DataFrame], Any]
 
-    @property
-    def details(self) -> dict[str, Any]:
-        return keywords(self.arguments, "detail")
+    def details_of(self, report: str) -> dict[str, Any]:
+        """The flags that adjust one report."""
+        given = keywords(self.arguments, "detail")
+        return {name: value for name, value in given.items() if _ADJUSTS[name] == report}
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,8 @@ def check(arguments: Namespace) -> None:
     for name in details:
         if _ADJUSTS[name] not in asked:
             raise InputError(f"{_spelt(name)} needs {_spelt(_ADJUSTS[name])}.")
+    if "regressor" in keywords(arguments, "show") and not (arguments.plot or arguments.html):
+        raise InputError("--regressor says what to draw: add --plot OUT.")
     across = [_spelt(name) for name in asked | details if name in _ACROSS_QUANTILES]
     if asked.get("intervals") == "uniform":
         across.append("--intervals uniform")
@@ -79,7 +87,8 @@ def _spelt(name: str) -> str:
 
 def _of_tests(job: Job, tests: Iterable[HypothesisTest]) -> Part:
     tests = list(tests)
-    sections = tuple(section for test in tests for section in test.sections(job.arguments.alpha))
+    alpha, details = job.arguments.alpha, "details" in keywords(job.arguments, "show")
+    sections = tuple(each for test in tests for each in test.sections(alpha, details=details))
     notes = tuple(note for test in tests for note in test.notes)
     return Part(sections, [test.to_dict() for test in tests], notes)
 
@@ -112,15 +121,63 @@ def _intervals(job: Job, kind: str) -> Part:
 
 
 def _predict(job: Job, name: str) -> Part:
-    rows, results, details = read_new_rows(name, job.arguments), job.results, job.details
-    if hasattr(results, "predict_interval"):
-        how = {"method": details["errors"]} if "errors" in details else {}
-        table = results.predict_interval(rows, job.arguments.alpha, **how)
+    rows, results, asked = (
+        read_new_rows(name, job.arguments),
+        job.results,
+        job.details_of("predict"),
+    )
+    how = {name: asked[name] for name in ("levels", "rearrange") if name in asked}
+    errors = {"method": asked["errors"]} if "errors" in asked else {}
+    usual = MODELS[job.arguments.model].predicts_intervals and hasattr(results, "predict_interval")
+    if asked.get("predict_interval", usual):
+        table = results.predict_interval(rows, job.arguments.alpha, **how, **errors)
         title = f"Predictions, with {100 * (1 - job.arguments.alpha):g}% intervals"
     else:
-        table, title = results.predict(rows, **details), "Predictions"
+        table, title = results.predict(rows, **how), "Predictions"
         table = table.to_frame("prediction") if isinstance(table, pd.Series) else table
+    if "predict_scale" in asked:
+        table["sd of the logarithm" if "levels" in how else "sd"] = results.predict_scale(rows)
+    if taus := asked.get("predict_quantiles"):
+        quantiles = results.predict_quantiles(rows, taus, **how, **errors)
+        table = table.join(quantiles.rename(columns="quantile {:g}".format))
     return _of_table(title, table.rename_axis(index="row", columns=None))
+
+
+def _margins(job: Job, names: list[str]) -> Part:
+    asked = job.details_of("margins")
+    if "at" in asked:
+        asked["at"] = "mean" if asked["at"] == ["mean"] else _held(asked["at"], job.frame)
+    table = job.results.margins(names or None, **asked, alpha=job.arguments.alpha)
+    of = asked.get("of", "sd")
+    what = {"sd": "standard deviation", "mean": "mean"}.get(of) or f"{of:g} quantile"
+    shown = table.set_index("variable").rename(columns={"pvalue": "p-value"})
+    section = Table(f"Average marginal effects on the {what}", shown)
+    return Part((section,), table.to_dict("records"))
+
+
+def _held(words: list[str], frame: pd.DataFrame) -> dict[str, list[Any]]:
+    """The values of --at, as in age=30 age=50 region=West. Labels keep their own type."""
+    held: dict[str, list[Any]] = {}
+    for word in words:
+        name, sign, text = word.partition("=")
+        if not sign:
+            raise InputError(f"--at takes NAME=VALUE, such as age=40, or mean; not {word!r}.")
+        own = {str(level): level for level in frame[name].unique()} if name in frame else {}
+        held.setdefault(name, []).append(own.get(text, number_or_word(text)))
+    return held
+
+
+def _scale_equation(job: Job, _: bool) -> Part:
+    equation = job.results.scale_equation
+    is_shown = "scale" in job.results.equations
+    section = Table(equation.title, equation.table(job.arguments.alpha))
+    return Part(() if is_shown else (section,), equation.to_dict())
+
+
+def _influence(job: Job, _: bool) -> Part:
+    table = job.results.get_influence().summary_frame().nlargest(_MOST_INFLUENTIAL, "cooks_d")
+    shown = table[["cooks_d", "hat_diag", "student_resid", "dffits"]].rename_axis("row")
+    return _of_table("The most influential rows", shown)
 
 
 def _equal_slopes(job: Job, terms: list[str]) -> Part:
@@ -133,7 +190,7 @@ def _contrast(job: Job, taus: list[float]) -> Part:
 
 
 def _backtest(job: Job, tau: float) -> Part:
-    backtest = call(job.results.backtest, job.arguments, tau, **job.details)
+    backtest = call(job.results.backtest, job.arguments, tau, **job.details_of("backtest"))
     summary = backtest.summary(job.arguments.alpha)
     facts, *rest = summary.sections
     sections = (replace(facts, title=summary.title), *rest)
@@ -159,6 +216,9 @@ _REPORTS: dict[str, Callable[[Job, Any], Part]] = {
     "variance_test": _restrictions("wald_test", equation="variance"),
     "intervals": _intervals,
     "predict": _predict,
+    "margins": _margins,
+    "scale_equation": _scale_equation,
+    "influence": _influence,
     "equal_slopes": _equal_slopes,
     "contrast": _contrast,
     "backtest": _backtest,

@@ -9,8 +9,6 @@ from hettest._data.checks import check_choice, check_count, check_trim
 from hettest.exceptions import InputError
 from hettest.inference.bessel import sup_bessel
 from hettest.inference.distributions import LEVELS, NORMAL, REFERENCES, ChiSquare
-from hettest.inference.hypothesis import HypothesisTest
-from hettest.output.summary import Section, Table, Text
 
 
 def critical_values(law: str, df: int | Iterable[int] = 1, trim: float = 0.05) -> pd.DataFrame:
@@ -52,17 +50,3 @@ def critical_values(law: str, df: int | Iterable[int] = 1, trim: float = 0.05) -
         raise InputError("df must hold at least one whole number.")
     rows = [(sup_bessel(q, trim) if law == "bessel" else ChiSquare(q)).isf(levels) for q in orders]
     return pd.DataFrame(np.array(rows), pd.Index(orders, name="df"), levels)
-
-
-def reference_sections(law: str, table: pd.DataFrame, test: HypothesisTest) -> list[Section]:
-    """A reference table for a summary, and why it is not the test's own. Nothing if it is."""
-    own = test.critical_values["lower" if test.tail == "lower" else "upper"].abs().to_numpy()
-    if np.isclose(table.to_numpy(), own).all(axis=1).any():
-        return []
-    name, use = REFERENCES[law]
-    reason = (
-        f"These hold {use}. The test's own critical values differ because they come from another "
-        f"distribution ({test.law}). Compare the statistic with the test's own."
-    )
-    title = f"For reference: critical values of the {name} distribution"
-    return [Table.of_levels(title, table), Text("", (reason,))]

@@ -160,6 +160,13 @@ class HypothesisTest(Storable):
         return pd.DataFrame(list(self.bounds), index=index, columns=["lower", "upper"])
 
     @property
+    def fvalue(self) -> float:
+        """The `statistic` of an F test, under statsmodels' name."""
+        if not (isinstance(self.df, tuple) or self.name == "F test"):
+            raise AttributeError(f"This is no F test ({self.name}), so use its statistic.")
+        return self.statistic
+
+    @property
     def pvalue_text(self) -> str:
         """The p-value as it prints. The least that resampling can give is a bound: "<= 0.001"."""
         marked = self.mark_bound(self.pvalue)

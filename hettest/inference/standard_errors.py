@@ -11,8 +11,8 @@ from hettest._data.grouping import Grouping
 from hettest._data.model_data import ModelData
 from hettest._linalg import leverage
 from hettest._linalg.tolerances import NEGLIGIBLE
-from hettest._thresholds import FEW_CLUSTERS, PLAIN_Z
-from hettest.exceptions import InputError, Note, doubt
+from hettest._thresholds import FEW_CLUSTERS, MANY_GROUPS, PLAIN_Z
+from hettest.exceptions import InputError, Note, collected_doubts, doubt
 from hettest.fits.influence import Influence
 from hettest.fits.protocol import Reported
 from hettest.inference.covariance import Covariance, covariance
@@ -102,6 +102,25 @@ def fit_covariance(fit: Any, cov_type: str = "auto", lags: int | None = None) ->
             )
         )
     return found.with_notes(notes)
+
+
+def influence_covariance(influence: Influence, data: ModelData) -> Covariance:
+    """The robust covariance of any estimate, for how the rows were drawn. It gives no warning.
+
+    The sizes of an absorbed group's residuals go together, so many such groups count as clusters.
+    """
+    dependence = error_dependence(data)
+    if type(dependence) is Independent and (units := small_units(data)) is not None:
+        dependence = Clustered(influence.nobs, (units,))
+    kinds = {Independent: "HC1", Clustered: "CR1", Serial: "EWC"}
+    with collected_doubts():
+        return covariance(influence, kinds[type(dependence)], dependence)
+
+
+def small_units(data: ModelData) -> Grouping | None:
+    """The absorbed groups, if they are many."""
+    unit = data.unit if data.absorbed else None
+    return unit if unit is not None and unit.count >= MANY_GROUPS else None
 
 
 def standard_errors(fit: Any, cov_type: str = "auto", lags: int | None = None) -> Reported:

@@ -12,12 +12,11 @@ from hettest.inference import wald
 from hettest.inference.distributions import ChiSquare
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.models.base import Results
-from hettest.models.habits import Habits
-from hettest.output.summary import Section, Table
+from hettest.models.equations import Equation
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CoefficientResults(Habits, Results):
+class CoefficientResults(Results):
     """Coefficients with their covariance, in the vocabulary of statsmodels.
 
     Attributes
@@ -32,6 +31,8 @@ class CoefficientResults(Habits, Results):
     cov: np.ndarray
     cov_type: str
     df_resid: float
+
+    _link = "mean"
 
     @property
     def params(self) -> pd.Series:
@@ -105,6 +106,19 @@ class CoefficientResults(Habits, Results):
         """Whether `pvalues` and `conf_int` use Student's t, and not the normal."""
         return bool(np.isfinite(self.df_resid))
 
+    @property
+    def equations(self) -> dict[str, Equation]:
+        """The model's equations, under keys such as "mean" and "scale"."""
+        return {"mean": self._main_equation}
+
+    @property
+    def _main_equation(self) -> Equation:
+        """The equation of `params`."""
+        x, coef, cov = self.model.data.x, self.coef, self.cov
+        return Equation(
+            link=self._link, names=x.names, coef=coef, cov=cov, df=self.df_resid, design=x
+        )
+
     def _rows(self, exog: Any) -> tuple[np.ndarray, pd.Index]:
         """The mean's design for new data, or for the fitted rows."""
         data = self.model.data
@@ -122,10 +136,7 @@ class CoefficientResults(Habits, Results):
         return self.fittedvalues.to_numpy(), "fitted value"
 
     def _coefficient_table(self, alpha: float = 0.05) -> pd.DataFrame:
-        return wald.coefficient_table(self.params, self.bse, self.df_resid, alpha)
+        return self._main_equation.table(alpha)
 
     def _facts(self) -> Iterable[tuple[str, Any]]:
         return [("Covariance", self.cov_type)]
-
-    def _tables(self, alpha: float) -> Iterable[Section]:
-        return [Table("Coefficients", self._coefficient_table(alpha))]

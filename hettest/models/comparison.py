@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from hettest._data.checks import check_count, check_flag
-from hettest.exceptions import InputError
+from hettest.exceptions import InputError, short_traceback
 from hettest.inference.hypothesis import HypothesisTest
-from hettest.inference.wald import coefficient_table
 from hettest.models.base import Results
 from hettest.output.regression_table import TEST_PVALUE, VALUES, Column, RegressionTable
+from hettest.output.terms import Chosen
 
 _FACTS = (
     "Observations",
@@ -25,17 +25,11 @@ _FACTS = (
     "Clusters",
     TEST_PVALUE,
 )
-_METHODS = {
-    "LinearScaleResults": "DQR",
-    "LocalLinearDQRResults": "Local DQR",
-    "NPHetMeasureResults": "Nonparametric",
-    "QuantileARCHResults": "Quantile ARCH",
-    "RankScoreHetResults": "Median",
-}
 _ERRORS = {"nonrobust": "classical", "nid": "sandwich", "ker": "kernel", "cluster": "clustered"}
 _UNCLUSTERED = ("nonrobust", "HC", "HAC", "EWC", "iid", "nid", "ker")
 
 
+@short_traceback
 def table(
     results: Any,
     names: Iterable[str] | None = None,
@@ -43,6 +37,9 @@ def table(
     *,
     digits: int | None = None,
     test: bool = True,
+    keep: Chosen = None,
+    drop: Chosen = None,
+    fold: bool = True,
 ) -> RegressionTable:
     """Set results side by side, with their standard errors in parentheses.
 
@@ -62,6 +59,10 @@ def table(
         The decimals. The default is three, or enough for two digits of a row's standard errors.
     test : bool
         Run the tests of heteroskedasticity. Those that resample can take some seconds.
+    keep, drop : str or list of str, optional
+        The coefficients, terms or variables to show, or to leave out.
+    fold : bool
+        Give a category with over ten coefficients one line, unless it is kept.
 
     Returns
     -------
@@ -88,7 +89,7 @@ def table(
         headings = [f"({number})" for number in range(1, len(columns) + 1)]
     else:
         headings = [name for name, group in zip(names, groups, strict=True) for _ in group]
-    return RegressionTable(tuple(columns), tuple(headings), _FACTS, stars, digits)
+    return RegressionTable(tuple(columns), tuple(headings), _FACTS, stars, digits, keep, drop, fold)
 
 
 def _columns(fit: Any, test: bool) -> list[Column]:
@@ -96,28 +97,26 @@ def _columns(fit: Any, test: bool) -> list[Column]:
         raise InputError(f"This {type(fit).__name__} model is not fitted: call .fit() first.")
     if not isinstance(fit, Results):
         return [_from_statsmodels(fit)]
-    if isinstance(getattr(fit, "params", None), pd.DataFrame):
-        several: Any = fit
-        columns = [_own(several[tau]) for tau in several.params.index]
-    else:
-        columns = [_own(fit)]
+    columns = list(map(_own, fit._columns()))
     outcome = fit._outcome(test)
     if isinstance(outcome, HypothesisTest):
-        found = {TEST_PVALUE: outcome.pvalue}
-        return [replace(each, facts=each.facts | found, test=outcome.name) for each in columns]
+        found, text, name = (
+            {TEST_PVALUE: outcome.pvalue},
+            outcome.pvalue_text,
+            fit._test_name(outcome),
+        )
+        return [replace(c, facts=c.facts | found, test=name, pvalue_text=text) for c in columns]
     return [replace(each, test=outcome or "") for each in columns]
 
 
 def _own(fit: Any) -> Column:
-    data, kind = fit.model.data, type(fit).__name__
-    method = _METHODS.get(kind, kind.removesuffix("Results"))
-    if kind == "QuantRegResults":
-        method = f"Quantile {fit.tau:g}"
-    equations = _equations(fit)
-    if data.weights is not None and kind in ("OLSResults", "FGLSResults") and len(equations) == 1:
-        method = "WLS"
+    data, equations, terms = fit.model.data, {}, dict[str, str]()
+    for key, each in fit.equations.items():
+        equations["" if key == "mean" else each.title] = _frame(each.params, each.bse, each.pvalues)
+        terms |= zip(each.names, each.terms, strict=True)
     cov_type = getattr(fit, "cov_type", None)
     clustered = cov_type is not None and not cov_type.startswith(_UNCLUSTERED)
+    errors, factor = _ERRORS.get(cov_type or "", cov_type), getattr(fit, "correction", None)
     clusters = data.clusters or ([data.unit] if data.time and data.unit else [])
     facts = {
         "Observations": fit.nobs,
@@ -126,36 +125,16 @@ def _own(fit: Any) -> Column:
         "Absorbed effects": ", ".join(each.name for each in data.absorbed) or None,
         "Weights": None if data.weights is None else _weights_label(fit.model),
         "Survey weights": None if data.sample_weights is None else "yes",
-        "Standard errors": _ERRORS.get(cov_type or "", cov_type),
+        "Standard errors": f"{errors} x {factor:.3g}" if factor else errors,
         "Clusters": ", ".join(f"{g.name} ({g.count:,})" for g in clusters if clustered) or None,
     }
-    return Column(method, data.y_name, equations, facts)
+    return Column(fit._short_name, data.y_name, equations, facts, terms=terms)
 
 
 def _weights_label(model: Any) -> str:
     """The weights as the user wrote them, if that fits in a column."""
     text = getattr(model, "weights_text", None)
     return text if text and len(text) <= 16 else "yes"
-
-
-def _equations(fit: Any) -> dict[str, pd.DataFrame]:
-    """The coefficients of the mean, then those of the variance, by the title of their block."""
-    kind = type(fit).__name__
-    if kind == "NPHetMeasureResults":
-        measure = fit.estimate.rename(lambda tau: f"quantile {tau:g}")
-        # Its standard errors do not hold at H = 0, so they give no stars.
-        return {"Measure H": _frame(measure, fit.bse, np.full(len(measure), np.nan))}
-    main = _frame(fit.params, fit.bse, fit.pvalues)
-    if kind == "QuantileARCHResults":
-        return {"": _tested(fit.mean_params, fit.mean_bse, np.inf), "ARCH equation": main}
-    equations = {"": main}
-    if kind == "FGLSResults" and len(fit.log_variance_params) > 1:
-        gamma = fit.log_variance_params, fit.log_variance_bse, fit.log_variance_pvalues
-        equations["Log variance"] = _frame(*gamma)
-    elif kind in ("LinearScaleResults", "RankScoreHetResults") and len(fit.scale_params):
-        title = "Standard deviation" if kind == "LinearScaleResults" else "Log scale"
-        equations[title] = _tested(fit.scale_params, fit.scale_bse, fit.df_resid)
-    return equations
 
 
 def _from_statsmodels(fit: Any) -> Column:
@@ -179,10 +158,6 @@ def _from_statsmodels(fit: Any) -> Column:
     }
     method = f"Quantile {fit.q:g}" if is_quantile else type(model).__name__
     return Column(method, str(model.endog_names), {"": _frame(params, fit.bse, fit.pvalues)}, facts)
-
-
-def _tested(params: pd.Series, bse: pd.Series, df: float) -> pd.DataFrame:
-    return _frame(params, bse, coefficient_table(params, bse, df).iloc[:, 3])
 
 
 def _frame(params: pd.Series, bse: Any, pvalues: Any) -> pd.DataFrame:

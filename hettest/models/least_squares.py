@@ -25,11 +25,11 @@ from hettest.inference.restricted import Restricted, robust_lm_test, usual_lm_te
 from hettest.inference.standard_errors import describe, error_dependence
 from hettest.inference.wild import WildBootstrap
 from hettest.models.coefficients import CoefficientResults
+from hettest.models.equations import Equation
 from hettest.models.influence import RowInfluence
 from hettest.models.nested import NestedTest, nested_ssr, restrictions_between
 from hettest.models.new_effects import effects_at
-from hettest.output.summary import Section, Table, format_number, format_pvalue
-from hettest.output.to_json import jsonable
+from hettest.output.summary import format_number, format_pvalue
 
 _ADJUSTED = ("CR2", "jackknife")
 _AS_THEY_ARE = ((True, "CR1"), (False, "HAC"))  # The value of use_correction that each type has
@@ -99,6 +99,7 @@ class LeastSquaresResults(CoefficientResults):
     correction: float | None = None
     normal_tests: bool = False
 
+    _listed = tuple("df_inference bse_scale rsquared rsquared_adj fvalue f_pvalue aic bic".split())
     HC0_se, HC1_se, HC2_se, HC3_se = map(_white_errors, ("HC0", "HC1", "HC2", "HC3"))
 
     @cached_property
@@ -369,11 +370,6 @@ class LeastSquaresResults(CoefficientResults):
         null = wald.null_text(r_matrix, len(target))
         return bootstrap.test(matrix, matrix @ self.coef - target, null)
 
-    def to_dict(self, alpha: float = 0.05, *, test: HypothesisTest | bool = True) -> dict[str, Any]:
-        """The estimates and the test as strict JSON values. The arguments are `summary`'s."""
-        names = "df_inference bse_scale rsquared rsquared_adj fvalue f_pvalue aic bic".split()
-        return super().to_dict(alpha, test=test) | jsonable({n: getattr(self, n) for n in names})
-
     def _tss(self, centred: bool) -> float:
         y, weights = self.model.endog, self._fit.total_weights
         deviations = y - np.average(y, weights=weights) if centred else y
@@ -468,9 +464,10 @@ class LeastSquaresResults(CoefficientResults):
             return None
         return Reported(self.cov_type, self.bse, self.pvalues)
 
-    def _coefficient_table(self, alpha: float = 0.05) -> pd.DataFrame:
+    @property
+    def _main_equation(self) -> Equation:
         df, scale = self.df_inference.to_numpy(), self.bse_scale.to_numpy()
-        return wald.coefficient_table(self.params, self.bse, df, alpha, scale)
+        return replace(super()._main_equation, df=df, scale=scale, has_own_df=self._is_adjusted)
 
     def _facts(self) -> Iterable[tuple[str, Any]]:
         data = self.model.data
@@ -483,7 +480,9 @@ class LeastSquaresResults(CoefficientResults):
             ("Degrees of freedom", "by coefficient, below" if self._is_adjusted else df),
             ("R-squared" if self._has_constant else "R-squared about 0", fit),
         ]
-        if (test := self._overall_test) is not None:
+        if self.df_model == 1 and self._is_adjusted and self._overall_test is not None:
+            pass  # F is the square of the one slope's t x scale, and says nothing more.
+        elif (test := self._overall_test) is not None:
             value, pvalue = format_number(test.statistic), format_pvalue(test.pvalue)
             facts.append(("All slopes zero", f"{test.law} = {value}, p-value {pvalue}"))
         elif self.df_model:
@@ -491,14 +490,3 @@ class LeastSquaresResults(CoefficientResults):
         if np.isfinite(self.llf):
             facts.append(("AIC, BIC", f"{self.aic:.1f}, {self.bic:.1f}"))
         return facts
-
-    def _tables(self, alpha: float) -> Iterable[Section]:
-        tables = list(super()._tables(alpha))
-        if self._is_adjusted:
-            columns = {"degrees of freedom": self.df_inference}
-            title = "Small-sample adjustment"
-            if self.cov_type == "jackknife":
-                columns["scale"] = self.bse_scale
-                title += " (p-values and intervals use std err / scale)"
-            tables.append(Table(title, pd.DataFrame(columns)))
-        return tables

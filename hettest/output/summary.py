@@ -171,6 +171,11 @@ class Table(Storable):
         choice = choose(list(map(str, frame.index)), terms, keep, drop, fold, check=check)
         return cls(title, frame.iloc[choice.positions], choice.folded)
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether it has nothing to show."""
+        return not (len(self.frame) or self.folded)
+
     @classmethod
     def of_levels(cls, title: str, frame: pd.DataFrame) -> "Table":
         """A table whose columns are significance levels."""

@@ -40,9 +40,12 @@ _VERSION_ONE = {
 # The fields that version 3 added.
 _NEW_IN_THREE = {
     "AuxiliaryTest": "steps _distribution",
+    "Design": "rows",
+    "FGLSResults": "correction normal_tests",
     "HypothesisTest": "steps _distribution",
     "JointCovariance": "rising falling",
     "ModelData": "n_singletons",
+    "OLSResults": "correction normal_tests",
     "Recipe": "lags",
     "Table": "folded",
 }

@@ -10,7 +10,15 @@ import pandas as pd
 from hettest._data.build import from_formula
 from hettest._data.checks import check_choice
 from hettest._data.model_data import ModelData
-from hettest.exceptions import InputError, Note, code_of, collected_doubts, doubt, warn
+from hettest.exceptions import (
+    InputError,
+    Note,
+    code_of,
+    collected_doubts,
+    doubt,
+    short_traceback,
+    warn,
+)
 from hettest.fits import expressions
 from hettest.fits.adapters import as_fit
 from hettest.fits.least_squares import LeastSquaresFit
@@ -27,6 +35,7 @@ from hettest.output.regression_table import VALUES
 _PRINTED = ("dependence-ignored", "variance-model")
 
 
+@short_traceback
 def compare_estimators(
     fit: Any,
     data: Any = None,

@@ -205,7 +205,9 @@ class Report:
             legend.append(f"* rejects constant variance at the {100 * self.alpha:g}% level.")
         if doubted.any():
             legend.append("? is in doubt: the notes say why, and how to call that test yourself.")
-        reasons = _grouped(table["note"].drop(ran.index).items())
+        reasons = _grouped(
+            (k, Note(v, "not-run")) for k, v in table["note"].drop(ran.index).items()
+        )
         return [
             Table(BATTERY, shown),
             Text("", tuple(legend)),

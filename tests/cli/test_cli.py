@@ -35,7 +35,7 @@ def test_every_flag_has_a_keyword_to_go_to(engel, name):
     calls = {"read": ht.read_table, "model": model.from_formula, "fit": model.fit}
     for flag in (*flags.MODELS[name].flags, *flags.READING, *flags.RESAMPLING):
         stage, keyword = flag.dest.split(".")
-        if stage not in ("report", "detail") and keyword != "time_series":
+        if stage not in ("report", "detail", "show") and keyword != "time_series":
             taken = inspect.signature(calls.get(stage, test)).parameters
             assert keyword in taken or "options" in taken
 

@@ -143,7 +143,6 @@ def test_redundant_regressors_cost_nothing():
         (lambda d: smf.rlm("y ~ x", d).fit(), "not RLM"),
         (lambda d: smf.logit("I((y > 7) * 1) ~ x", d).fit(disp=0), "not Logit"),
         (lambda d: smf.quantreg("y ~ x", d).fit(), "not QuantReg"),
-        (lambda d: ht.QuantReg.from_formula("y ~ x", d).fit(), "not QuantReg"),
         (lambda d: smf.ols("y ~ x", d).fit_regularized(alpha=0.1), "regularized"),
         (lambda d: smf.ols("y ~ x", d).fit_regularized(alpha=0.1, L1_wt=0), "regularized"),
         (lambda d: smf.ols("y ~ x + z", d).fit_regularized(alpha=1, refit=True), "regularized"),

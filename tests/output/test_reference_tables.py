@@ -5,7 +5,6 @@ import re
 import pytest
 
 import hettest as ht
-from hettest.inference.critical import reference_sections
 from hettest.inference.distributions import NORMAL
 from tests.everything import sample
 
@@ -22,14 +21,14 @@ def test_a_chi_square_test_shows_its_critical_values_once(model):
     test = results.test_heteroskedasticity(method="asymptotic")
     text = words(results.summary(test=test))
     assert text.count(f"{test.critical_values.loc[0.05, 'upper']:.4f}") == 1
-    assert "For reference" not in text
+    assert "reference" not in text
 
 
 def test_a_reference_table_says_why_it_differs():
     results = ht.DQR.from_formula("y ~ x", DATA).fit()
     test = results.test_heteroskedasticity(method="permutation", n_resamples=99)
-    text = words(results.summary(test=test))
-    assert "For reference: critical values of the Bessel sup-Q^2 distribution" in text
+    assert "reference: Bessel sup-Q^2(1) 8.3141 9.8968" in words(results.summary(test=test))
+    text = words(results.summary(test=test, details=True))
     assert "differ because they come from another distribution (99 permutations)" in text
     assert not re.search(r"\b(law|upper)\b", text)
 
@@ -46,5 +45,5 @@ def test_each_tail_is_named_by_where_it_rejects(tail, rows):
     test = ht.HypothesisTest.from_law(1.0, NORMAL, tail=tail, name="A test", null="nothing")
     assert rows in words(test)
     assert list(test.critical_values) == ["lower", "upper"]
-    assert reference_sections("normal", ht.critical_values("normal"), test) == []
-    assert reference_sections("chi2", ht.critical_values("chi2"), test)
+    _, critical = test.sections(details=False, reference=("normal", ht.critical_values("normal")))
+    assert all(row.startswith("reject") for row in critical.frame.index)

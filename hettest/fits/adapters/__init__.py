@@ -43,10 +43,12 @@ Adapter = Callable[[Any, Collection[Ability]], Fit | None]
 
 
 def _own(source: Any, needs: Collection[Ability]) -> Fit | None:
-    """A `Fit`, or an object of ours that has a method ``_as_fit()``."""
+    """A `Fit`, or an object of ours. A test of a bare series takes any model's own residuals."""
     if isinstance(source, Fit):
         return source
-    return source._as_fit() if hasattr(source, "_as_fit") else None
+    if hasattr(source, "_as_fit"):
+        return source._as_fit()
+    return source._as_regression() if needs and hasattr(source, "_as_regression") else None
 
 
 ADAPTERS: tuple[Adapter, ...] = (

@@ -89,10 +89,13 @@ class PathCovariance:
 
     def sandwich(self, shares: np.ndarray, dependence: Dependence | None = None) -> Covariance:
         """The covariance of ``shares @ coefs`` for any scale."""
-        to_coef = np.linalg.inv(self.sample.orthonormal[1])
-        influence = Influence(self._influence_rows(shares), 1.0, to_coef, len(to_coef))
         cov_type = "cluster" if isinstance(dependence, Clustered) else "HC0"
-        return covariance(influence, cov_type, dependence)
+        return covariance(self.influence(shares), cov_type, dependence)
+
+    def influence(self, shares: np.ndarray) -> Influence:
+        """That of the sample's rows on ``shares @ coefs``."""
+        to_coef = np.linalg.inv(self.sample.orthonormal[1])
+        return Influence(self._influence_rows(shares), 1.0, to_coef, len(to_coef))
 
     @cached_property
     def _inflation(self) -> np.ndarray:

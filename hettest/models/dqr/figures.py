@@ -25,10 +25,15 @@ _FAN = np.array([0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95])
 
 
 def paths(
-    data: ModelData, coefs: pd.DataFrame, params: pd.Series, interval: pd.DataFrame, ax: Any
+    data: ModelData,
+    coefs: pd.DataFrame,
+    params: pd.Series,
+    interval: pd.DataFrame,
+    ax: Any,
+    chosen: list[int] | None,
 ) -> "Figure":
     """Each coefficient against tau with its band, beside the DQR estimate and its interval."""
-    columns = panel_order(data)
+    columns = panel_order(data, chosen)
     figure, axes = plots.panels(ax, len(columns))
     inner = coefs.loc[0.02:0.98] if len(coefs) > 50 else coefs  # The extremes would hide the rest.
     reach = _pointwise_reach(data, inner.index.to_numpy())

@@ -14,6 +14,7 @@ from hettest.exceptions import InputError, Note, doubt
 from hettest.inference.distributions import NORMAL
 from hettest.models.dqr.covariance import PathCovariance
 from hettest.models.dqr.estimator import DENSE, QuantilePath, WeightedSample
+from hettest.models.spread import error_table
 
 
 @dataclass(frozen=True)
@@ -141,9 +142,7 @@ def _residual_table(
     """The sorted standardised residuals, at the levels where a new one would fall below them."""
     positive = scale > 0
     errors = resid[positive] / scale[positive] * np.sqrt(len(resid) / (len(resid) - p))
-    order = np.argsort(errors, kind="stable")
-    weights = weights[positive][order] / weights[positive].mean()
-    return (np.cumsum(weights) + (1 - weights) / 2) / (errors.size + 1), errors[order]
+    return error_table(errors, weights[positive])
 
 
 def not_positive(scale: np.ndarray) -> str:

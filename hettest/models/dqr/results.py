@@ -2,42 +2,41 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
-from functools import partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from hettest._data.checks import check_probability
 from hettest._parallel import Progress
-from hettest.exceptions import doubt
+from hettest.exceptions import collected_doubts, doubt
 from hettest.inference.covariance import mean_variance
 from hettest.inference.density import error_density
 from hettest.inference.distributions import NORMAL
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Seed
-from hettest.inference.wald import coefficient_table
-from hettest.models.base import interval_frame
-from hettest.models.coefficients import CoefficientResults
 from hettest.models.dqr import figures
-from hettest.models.dqr.estimator import QuantilePath, default_count
+from hettest.models.dqr.covariance import PathCovariance
+from hettest.models.dqr.estimator import QuantilePath, WeightedSample, default_count
 from hettest.models.dqr.linear_scale import fit_linear_scale, not_positive
 from hettest.models.dqr.process_test import process_test
+from hettest.models.equations import Equation
+from hettest.models.margins import NewRows
 from hettest.models.quantile_model import covariance_words, relative_weights
+from hettest.models.spread import Scale, SpreadResults
 from hettest.output import plots
-from hettest.output.summary import Section, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DQRResults(CoefficientResults):
+class DQRResults(SpreadResults):
     """The mean of the regression quantiles, and the quantiles themselves.
 
     Its plots are ``"paths"`` (each coefficient against tau, with a pointwise band), ``"process"``
-    (T(tau) with its critical line), ``"fan"`` (fitted quantiles over the data) and ``"density"``
-    (of the errors).
+    (T(tau) with its critical line), ``"fan"`` (fitted quantiles over the data) ``"density"``
+    (of the errors) and ``"scale"``. What it says of the spread comes from `fit_scale`.
 
     Attributes
     ----------
@@ -50,8 +49,8 @@ class DQRResults(CoefficientResults):
     trim: float
 
     _title = "Dynamic quantile regression"
-    _reference_law = "bessel"
-    plot_kinds: ClassVar[tuple[str, ...]] = ("paths", "process", "fan", "density")
+    _reference_law, _coefficient_plot = "bessel", "paths"
+    plot_kinds: ClassVar[tuple[str, ...]] = ("paths", "process", "fan", "density", "scale")
 
     @classmethod
     def _restore(cls, state: dict[str, Any]) -> Any:
@@ -151,13 +150,72 @@ class DQRResults(CoefficientResults):
         state = {field.name: getattr(self, field.name) for field in fields(DQRResults)}
         return LinearScaleResults(**state | found | {"notes": self.notes + found["notes"]})
 
-    def predict_scale(self, exog: Any = None) -> pd.Series:
-        """The standard deviation of the response, from ``fit_scale()``."""
-        return self.fit_scale().predict_scale(exog)
+    @property
+    def scale_equation(self) -> Equation:
+        """Gamma of `fit_scale`: the standard deviation of the response is x'gamma."""
+        own, x = self._scale_fit, self.model.data.x
+        return Equation(
+            link="sd",
+            names=x.names,
+            coef=own.scale_coef,
+            cov=own.scale_cov,
+            df=self.df_resid,
+            design=x,
+        )
 
-    def predict_interval(self, exog: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals for new responses, from ``fit_scale()``."""
-        return self.fit_scale().predict_interval(exog, alpha)
+    @cached_property
+    def _scale_fit(self) -> "LinearScaleResults":
+        with collected_doubts():  # A prediction warns of the rows that it is for.
+            return self.fit_scale()
+
+    def _scale_at(self, new: NewRows) -> Scale:
+        """It is NaN where it is not positive, except in an average."""
+        x, index = self._rows(new.exog)
+        scale = x @ self._scale_fit.scale_coef
+        if (scale <= 0).any() and not (new.quiet and new.exog is None):
+            doubt(
+                not_positive(scale) + ("" if new.quiet else " It is NaN there."),
+                "scale-not-positive",
+            )
+        in_average = new.quiet and new.exog is not None
+        return Scale(
+            pd.Series(scale if in_average else np.where(scale > 0, scale, np.nan), index), lambda: x
+        )
+
+    def _scale_influence(self, gradients: np.ndarray) -> np.ndarray:
+        weights = self._even_path.shares * self._scale_fit.grid_quantiles
+        return (
+            self._path_influence(weights / (weights @ self._scale_fit.grid_quantiles)) @ gradients.T
+        )
+
+    @cached_property
+    def _mean_influence(self) -> np.ndarray:
+        return self._path_influence(self._even_path.shares)
+
+    def _path_influence(self, shares: np.ndarray) -> np.ndarray:
+        data = self.model.data
+        influence = PathCovariance(self._even_path, WeightedSample.of(data)).influence(shares)
+        return data.sorted().restore(influence.rows() @ np.asarray(influence.to_coef).T)
+
+    @property
+    def _error_table(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._scale_fit.table_levels, self._scale_fit.table_quantiles
+
+    def _noise(self, new: NewRows) -> np.ndarray:
+        return self._noise_at(self._rows(new.exog)[0])
+
+    def _noise_at(self, x: np.ndarray) -> np.ndarray:
+        design, weights = self.model.exog, relative_weights(self.model.data)
+        if weights is not None:
+            design = design * np.sqrt(weights)[:, None]
+        return mean_variance(design, (design @ self._scale_fit.scale_coef) ** 2, x)
+
+    def _margins_of_error(
+        self, scale: np.ndarray, noise: np.ndarray, errors: np.ndarray, alpha: float
+    ) -> np.ndarray:
+        """The fitted mean's error is normal, and widens the interval about its own middle."""
+        reach = np.sqrt((scale * np.ptp(errors) / 2) ** 2 + NORMAL.isf(alpha / 2) ** 2 * noise)
+        return scale * errors.mean() + np.array([-reach, reach])
 
     @property
     def _even_path(self) -> QuantilePath:
@@ -172,9 +230,9 @@ class DQRResults(CoefficientResults):
         quantiles = f"{self.n_quantiles:,} {grid}{trimmed}"
         return [("Quantiles", quantiles), ("Covariance", covariance_words(self.cov_type))]
 
-    def _plot_paths(self, ax: Any) -> "Figure":
+    def _plot_paths(self, ax: Any, chosen: list[int] | None = None) -> "Figure":
         return figures.paths(
-            self.model.data, self.quantile_params, self.params, self.conf_int(), ax
+            self.model.data, self.quantile_params, self.params, self.conf_int(), ax, chosen
         )
 
     def _plot_process(self, ax: Any) -> "Figure":
@@ -208,12 +266,14 @@ class LinearScaleResults(DQRResults):
     table_quantiles: np.ndarray
 
     _title = "Linear scale model by dynamic quantile regression"
+    _short_name = "DQR"
+    _listed = ("scale_params", "scale_cov_type")
     plot_kinds = ("scale", "density", "paths", "process", "fan")
 
     @property
     def scale_params(self) -> pd.Series:
         """gamma: the standard deviation of the response is x'gamma."""
-        return pd.Series(self.scale_coef, index=self.model.exog_names, copy=True)
+        return self.scale_equation.params
 
     @property
     def scale_cov_type(self) -> str:
@@ -223,7 +283,7 @@ class LinearScaleResults(DQRResults):
     @property
     def scale_bse(self) -> pd.Series:
         """The standard errors of `scale_params`."""
-        return pd.Series(np.sqrt(np.diag(self.scale_cov)), index=self.model.exog_names)
+        return self.scale_equation.bse
 
     @property
     def error_quantiles(self) -> pd.Series:
@@ -235,42 +295,24 @@ class LinearScaleResults(DQRResults):
         """The kernel density of the standardised error at `points`, by default on a grid."""
         return error_density(self.grid_quantiles, self.nobs, points)
 
-    def predict_scale(self, exog: Any = None) -> pd.Series:
-        """The standard deviation of the response; NaN, with a warning, where it is not positive."""
-        x, index = self._rows(exog)
-        return pd.Series(self._scale(x), index=index)
+    @property
+    def equations(self) -> dict[str, Equation]:
+        """The mean and the standard deviation."""
+        return super().equations | {"scale": self.scale_equation}
 
-    def predict_interval(self, exog: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals that hold a new response with probability 1 - `alpha`."""
-        alpha = check_probability("alpha", alpha)
-        x, index = self._rows(exog)
-        return interval_frame(*self._interval(x, alpha), index)
+    @property
+    def _scale_fit(self) -> "LinearScaleResults":
+        return self
 
-    def _scale(self, x: np.ndarray) -> np.ndarray:
-        scale = x @ self.scale_coef
-        if (scale <= 0).any():
-            doubt(not_positive(scale) + " It is NaN there.", "scale-not-positive")
-        return np.where(scale > 0, scale, np.nan)
-
-    def _interval(self, x: np.ndarray, alpha: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        tails = np.array([alpha / 2, 1 - alpha / 2])
-        if tails[0] < self.table_levels[0]:
-            doubt(
-                f"There are too few rows for alpha={alpha:g}, so the intervals are too short.",
-                "few-rows",
-            )
-        low, high = np.interp(
-            NORMAL.ppf(tails), NORMAL.ppf(self.table_levels), self.table_quantiles
+    def _interval(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean and the 95% prediction limits of some rows of the design."""
+        mean, scale = x @ self.coef, x @ self.scale_coef
+        errors, scale = (
+            self._error_quantiles(np.array([0.025, 0.975])),
+            np.where(scale > 0, scale, np.nan),
         )
-        mean, scale = x @ self.coef, self._scale(x)
-        # The error of the fitted mean adds to that of a new response.
-        design, weights = self.model.exog, relative_weights(self.model.data)
-        if weights is not None:
-            design = design * np.sqrt(weights)[:, None]
-        variances = (design @ self.scale_coef) ** 2
-        noise = NORMAL.isf(tails[0]) ** 2 * mean_variance(design, variances, x)
-        centre, reach = scale * (high + low) / 2, np.sqrt((scale * (high - low) / 2) ** 2 + noise)
-        return mean, mean + centre - reach, mean + centre + reach
+        lower, upper = mean + self._margins_of_error(scale, self._noise_at(x), errors, 0.05)
+        return mean, lower, upper
 
     def _facts(self) -> Iterable[tuple[str, Any]]:
         *grid, _ = super()._facts()
@@ -279,13 +321,8 @@ class LinearScaleResults(DQRResults):
         errors = ("Error distribution", self.error_law or "estimated")
         return [*grid, ("Covariance", self.cov_type if same else kinds), errors]
 
-    def _tables(self, alpha: float) -> Iterable[Section]:
-        scale = coefficient_table(self.scale_params, self.scale_bse, self.df_resid, alpha)
-        return [Table("Mean", self._coefficient_table(alpha)), Table("Standard deviation", scale)]
-
     def _plot_scale(self, ax: Any) -> "Figure":
-        interval = partial(self._interval, alpha=0.05)
-        return figures.prediction_band(self.model.data, interval, *self._plot_axis(), ax)
+        return figures.prediction_band(self.model.data, self._interval, *self._plot_axis(), ax)
 
     def _plot_density(self, ax: Any) -> "Figure":
         figure, (axes,) = plots.panels(ax)

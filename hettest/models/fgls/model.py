@@ -19,6 +19,8 @@ from hettest.models.fgls.results import FGLSResults
 from hettest.models.fgls.variance import BaseFGLS
 from hettest.models.least_squares import corrected, covariance_fields, error_options
 
+METHODS = ("two-step", "mle")
+
 
 class FGLS(BaseFGLS):
     """Least squares weighted by an estimated variance, Var(y) = exp(z'gamma) / weights.
@@ -157,7 +159,7 @@ class FGLS(BaseFGLS):
         cov_kwds, use_t
             As in `OLS.fit`. ``"use_correction"`` concerns the mean's errors alone.
         """
-        check_choice("method", method, ("two-step", "mle"))
+        check_choice("method", method, METHODS)
         data, lags, correct = error_options(self.data, cov_type, cov_kwds, groups, lags)
         model = self._with(with_groups(data, cov_type, None))
         cov_type = resolve_cov_type(model.data, cov_type)

@@ -2,41 +2,34 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from hettest._data.checks import check_choice
-from hettest._data.grouping import Grouping
 from hettest._data.model_data import ModelData
-from hettest._linalg.tolerances import NEGLIGIBLE
-from hettest._thresholds import MANY_GROUPS
 from hettest.classical import regressors
 from hettest.classical.auxiliary import Auxiliary
 from hettest.classical.calibration import Calibration
 from hettest.classical.transformed import log_square, nonzero_rows
 from hettest.exceptions import ConvergenceError, InputError, collected_doubts
-from hettest.fits.absorbed import AbsorbedFit
 from hettest.fits.influence import Influence
 from hettest.fits.least_squares import LeastSquaresFit, Refit
 from hettest.inference.covariance import Covariance, covariance
 from hettest.inference.dependence import Clustered, Independent
 from hettest.inference.distributions import ChiSquare
 from hettest.inference.hypothesis import HypothesisTest
-from hettest.inference.standard_errors import ROW_TYPES, error_dependence, resolve_cov_type
+from hettest.inference.standard_errors import (
+    ROW_TYPES,
+    error_dependence,
+    small_units,
+)
 from hettest.models.fgls import variance
 from hettest.models.fgls.variance import BaseFGLS, Estimator, likelihood_ratio
-from hettest.models.new_effects import effects_at
 from hettest.output.words import listed
 
 _NULL = "the slopes of the log variance are zero"
 
-
-def small_units(data: ModelData) -> Grouping | None:
-    """The absorbed groups, if they are many. The sizes of a group's residuals go together."""
-    unit = data.unit if data.absorbed else None
-    return unit if unit is not None and unit.count >= MANY_GROUPS else None
+STATISTICS = ("auto", "score", "lr", "wald")
 
 
 def gamma_covariance(
@@ -52,58 +45,20 @@ def gamma_covariance(
     return replace(found, df=np.inf) if is_normal else found
 
 
-def level_covariance(model: BaseFGLS, weighted: LeastSquaresFit, method: str) -> Covariance:
-    """That of gamma once `dispersion` has corrected its constant, robust in any case.
+def level_influence(model: BaseFGLS, weighted: LeastSquaresFit, method: str) -> Influence:
+    """That of gamma once `dispersion` has corrected its constant. It has every row.
 
     The error of a fitted log variance is mean(u^2 - 1) + (z - mean z)'(the slopes' error), with u
     the standardised residual.
     """
-    influence, data = _gamma_influence(model, weighted, method)
+    influence = _gamma_influence(model, weighted, method)[0]
     terms, rows = influence.rows(), _regression_rows(model, method)
     survey, squares = variance.relative_survey_weights(weighted)[rows], weighted.resid[rows] ** 2
     level = np.sqrt(survey) * (squares / np.average(squares, weights=survey) - 1)
     terms[:, 0] = influence.loadings[:, 0] * level
-    cov_type = resolve_cov_type(data, "auto")
-    if cov_type == "jackknife":  # It needs a regression's leverage.
-        cov_type = "CR1" if isinstance(error_dependence(data), Clustered) else "HC1"
-    return _covariance(replace(influence, loadings=terms, errors=1.0), data, cov_type, None)
-
-
-def error_quantiles(weighted: LeastSquaresFit, dispersion: float, alpha: float) -> np.ndarray:
-    """The alpha / 2 and 1 - alpha / 2 quantiles of the standardised leave-one-out residuals.
-
-    Left out, a row has the residual e / (1 - h), whose standard deviation is sigma / sqrt(1 - h).
-    The k-th smallest of n stands for the level k / (n + 1), the chance that a new one is below it.
-    """
-    leverage = weighted.influence.leverage
-    rows = leverage < 1 - NEGLIGIBLE
-    n, needed = int(rows.sum()), np.ceil(2 / alpha - 1 - NEGLIGIBLE)
-    if n < needed:
-        raise InputError(
-            f"Too few rows: {n:,} residuals cannot show the tails of a {1 - alpha:.4g} interval, "
-            f"which needs {needed:,.0f}. Raise alpha, or use method='normal'."
-        )
-    errors = weighted.resid[rows] / np.sqrt(dispersion * (1 - leverage[rows]))
-    order = np.argsort(errors)
-    mass = variance.relative_survey_weights(weighted)[rows][order]
-    mass = mass / mass.mean()
-    levels = (np.cumsum(mass) - (mass - 1) / 2) / (n + 1)
-    return np.interp([alpha / 2, 1 - alpha / 2], levels, errors[order])
-
-
-def within_rows(
-    fit: AbsorbedFit, x: np.ndarray, exog: Any, absorb: Any, index: pd.Index
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rows `x` less their groups' means, and the variance of their effects over the dispersion.
-
-    With one category, that variance is 1 / the sum of the group's weights.
-    """
-    means, own = fit.data.x.values - fit.within_x, fit.effects.leverage / fit.sqrt_weights**2
-    if exog is None:
-        return fit.within_x, own
-    with collected_doubts():  # The prediction itself has warned of unknown levels.
-        *centre, own = (effects_at(fit, each, exog, absorb, index) for each in (*means.T, own))
-    return x - np.column_stack(centre), np.maximum(own, 0)
+    whole = np.zeros((weighted.nobs, terms.shape[1]))
+    whole[rows] = terms
+    return replace(influence, loadings=whole, errors=1.0)
 
 
 def _regression_rows(model: BaseFGLS, method: str) -> np.ndarray:
@@ -140,7 +95,7 @@ def _covariance(
 
 def slopes_test(estimator: Estimator, statistic: str, calibration: Calibration) -> HypothesisTest:
     """The score, likelihood ratio or Wald test, from the fit under the null."""
-    check_choice("statistic", statistic, ("auto", "score", "lr", "wald"))
+    check_choice("statistic", statistic, STATISTICS)
     first, z = estimator.first, estimator.variables
     if not z.width:
         raise InputError("The variance has no slopes to test: name variables in scale=.")

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hettest._data.checks import check_choice, check_flag
+from hettest._data.checks import check_choice
 from hettest._parallel import Progress
-from hettest.classical.auxiliary import AuxiliaryTest
 from hettest.classical.calibration import Calibration
 from hettest.exceptions import Note
 from hettest.fits.least_squares import LeastSquaresFit
@@ -18,10 +17,11 @@ from hettest.inference import wald
 from hettest.inference.covariance import Covariance
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Seed
+from hettest.models.equations import Equation
 from hettest.models.fgls import checks, figures
 from hettest.models.fgls.precision import gamma_covariance, slopes_test
 from hettest.models.fgls.predictions import VariancePredictions
-from hettest.output.summary import Section, Summary, Table
+from hettest.output.summary import format_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,15 +46,13 @@ class FGLSResults(VariancePredictions):
     log_variance_cov: np.ndarray
 
     _title = "Feasible generalised least squares"
+    _listed = (*VariancePredictions._listed, "log_variance_params")
     plot_kinds = ("fit", "scale", "residuals")
 
     @property
     def log_variance_params(self) -> pd.Series:
         """Gamma, the coefficients of the log variance, with the constant first."""
-        z = self.model._z
-        constant = "const" if self.model.data.formula is None else "Intercept"
-        names = [f"{constant}_" if constant in z.names else constant, *z.names]
-        return pd.Series(self.log_variance_coef, index=names, copy=True)
+        return self.scale_equation.params
 
     @property
     def log_variance_bse(self) -> pd.Series:
@@ -62,17 +60,37 @@ class FGLSResults(VariancePredictions):
 
         With many absorbed groups and no other clusters, they are clustered by those groups.
         """
-        errors = np.sqrt(np.diag(self.log_variance_cov))
-        return pd.Series(errors, index=self.log_variance_params.index)
+        return self.scale_equation.bse
 
     @property
     def log_variance_pvalues(self) -> pd.Series:
         """The two-sided p-values of `log_variance_params`."""
-        return self._variance_table().iloc[:, 3].rename(None)
+        return self.scale_equation.pvalues
 
     def log_variance_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals of level 1 - `alpha` for `log_variance_params`, in columns 0 and 1."""
-        return self._variance_table(alpha).iloc[:, 4:].set_axis([0, 1], axis=1)
+        return self.scale_equation.conf_int(alpha)
+
+    @cached_property
+    def scale_equation(self) -> Equation:
+        """Gamma, with the constant first. Its ``link`` is "log variance"."""
+        z, found = self.model._z, self._referred(self._gamma_covariance)
+        constant = "const" if self.model.data.formula is None else "Intercept"
+        return Equation(
+            link="log variance",
+            names=(f"{constant}_" if constant in z.names else constant, *z.names),
+            coef=self.log_variance_coef,
+            cov=self.log_variance_cov,
+            df=found.df,
+            design=z,
+            adjusted=found,
+            has_own_df=self._is_adjusted,
+        )
+
+    @property
+    def equations(self) -> dict[str, Equation]:
+        """The mean, and the log variance if it has any variables."""
+        return super().equations | ({"scale": self.scale_equation} if self.model._z.width else {})
 
     @property
     def weights(self) -> pd.Series:
@@ -119,8 +137,7 @@ class FGLSResults(VariancePredictions):
         if check_choice("equation", equation, ("mean", "variance")) == "mean":
             return super().wald_test(r_matrix, use_f=use_f, scalar=scalar)
         found, gamma = self._gamma_covariance, self.log_variance_params
-        use_f, cov = check_flag("use_f", use_f), self.log_variance_cov
-        test = wald.wald_test(r_matrix, gamma, cov, found.df, use_f, found.hotelling)
+        test = self.scale_equation.wald_test(r_matrix, use_f=use_f)
         if self.model._in_two_steps(self.method):
             assumptions = "symmetric errors"
         else:
@@ -180,30 +197,21 @@ class FGLSResults(VariancePredictions):
         estimator = model._estimator("mle", None if model._z.width else data.x.slopes)
         return slopes_test(estimator, statistic, calibration)
 
-    def summary(self, alpha: float = 0.05, *, test: HypothesisTest | bool = True) -> Summary:
-        """The estimates, the variance equation and the test of constant variance.
+    def _summary_notes(self) -> list[Note]:
+        return self._gamma_notes()
 
-        Parameters
-        ----------
-        alpha : float
-            The level of the intervals and of the decision.
-        test : HypothesisTest or bool
-            A test to show instead of the default one, or False for none.
-        """
-        if isinstance(test, AuxiliaryTest) and self._is_variance_equation(test.auxiliary["coef"]):
-            test = replace(test, details=test.details[:1])
-        summary = super().summary(alpha, test=test)
-        return replace(summary, notes=(*summary.notes, *self._gamma_notes()))
+    @property
+    def _short_name(self) -> str:
+        return "FGLS" if self.model._z.width or self.model.weights is None else "WLS"
+
+    def _test_name(self, test: HypothesisTest) -> str:
+        return f"{test.name}, of the residuals before the estimated weights"
 
     def _gamma_notes(self) -> list[Note]:
         """When to doubt the standard errors of the slopes of the log variance."""
         if not self.model._z.width:
             return []
         return (checks.tail_notes if self.method == "mle" else checks.skew_notes)(self._fit)
-
-    def _is_variance_equation(self, coef: pd.Series) -> bool:
-        gamma = self.log_variance_coef
-        return len(coef) == len(gamma) and np.allclose(coef, gamma, atol=0)
 
     def _as_fit(self) -> LeastSquaresFit:
         """What the classical tests see."""
@@ -225,11 +233,6 @@ class FGLSResults(VariancePredictions):
     def _gamma_covariance(self) -> Covariance:
         return gamma_covariance(self.model, self._fit, self.method, self.cov_type, self.lags)
 
-    def _variance_table(self, alpha: float = 0.05) -> pd.DataFrame:
-        df, scale = self._gamma_covariance.by_coefficient
-        gamma, errors = self.log_variance_params, self.log_variance_bse
-        return wald.coefficient_table(gamma, errors, df, alpha, scale)
-
     @property
     def _n_variance_params(self) -> int:
         return self.model._z.width
@@ -249,18 +252,15 @@ class FGLSResults(VariancePredictions):
         if self.method == "mle":
             facts["Estimated by"] = "maximum likelihood"
         elif model._z.width:
-            facts |= {"Estimated by": "two steps", "Dispersion": self.dispersion}
+            facts |= {"Estimated by": f"two steps (dispersion {format_number(self.dispersion)})"}
         else:
             facts["Estimated by"] = "least squares" if model.weights is None else "known weights"
         if self.method == "mle" and np.isfinite(self.llf):
             facts["Log likelihood"] = self.llf
         facts |= super()._facts()
         if self.cov_type == "nonrobust":
-            facts["Covariance"] = "nonrobust (classical: it trusts the model of the variance)"
+            facts["Covariance"] = "nonrobust (it trusts the model of the variance)"
         return facts.items()
-
-    def _tables(self, alpha: float) -> Iterable[Section]:
-        return [*super()._tables(alpha), Table("Log variance (gamma)", self._variance_table(alpha))]
 
     def _plot_fit(self, ax: Any) -> "Figure":
         return figures.fit(self, ax)

@@ -16,7 +16,7 @@ import pandas as pd
 from hettest._data.design import Design
 from hettest._data.frames import as_frame, check_finite, common_index, from_polars
 from hettest._data.model_data import ModelData
-from hettest._data.sampling import check_distinct_weights, check_weights
+from hettest._data.sampling import check_distinct_weights
 from hettest._linalg import Projection
 from hettest._linalg.tolerances import ROUNDING
 from hettest.classical.transformed import log_square
@@ -26,6 +26,7 @@ from hettest.fits.expressions import FITTED, Expressions, at_fitted, regressors_
 from hettest.fits.least_squares import LeastSquaresFit
 from hettest.fits.protocol import Fit
 from hettest.fits.solve import solve
+from hettest.models.least_squares_spread import known_weights
 from hettest.models.model import Model
 from hettest.models.new_effects import effects_at
 
@@ -195,6 +196,8 @@ class Estimator:
 class BaseFGLS(Model):
     """The mean, the scale variables and the known weights, on the fitted rows and on new ones."""
 
+    _shift = 0.0  # What a copy adds to the fitted values, to find how the scale moves with them
+
     def _setup(
         self,
         data: ModelData,
@@ -286,8 +289,6 @@ class BaseFGLS(Model):
         """The known weights of new data, or of the fitted rows; NaN where they are missing."""
         known, column = self.weights, self.weights_column
         if known is None:
-            if weights is not None:
-                raise InputError("weights is for a model that was fitted with known weights.")
             return 1.0
         if weights is None and exog is None:
             common_index({"The model": known, "exog_scale": index})
@@ -296,18 +297,14 @@ class BaseFGLS(Model):
             weights = self._computed_weights(exog, absorb)
         elif weights is None and isinstance(from_polars(exog), _TABLES):
             weights = as_frame(exog, "exog").get(column)
-        if weights is None:
-            source = f", or put the column {column!r} in the new data" if column else ""
-            raise InputError(f"The variance of a new row needs its weight: pass weights={source}.")
-        weights = np.full(len(index), weights) if np.ndim(weights) == 0 else from_polars(weights)
-        if np.ndim(weights) != 1:
-            raise InputError("weights must be one number, or one for each row.")
-        labelled = isinstance(exog, pd.Series | pd.DataFrame)
-        common_index({"exog": pd.Series(0, index) if labelled else index, "weights": weights})
-        given = pd.Series(weights).set_axis(index)
-        present, values = given.notna().to_numpy(), np.full(len(index), np.nan)
-        values[present] = check_weights(given[present])
-        return values
+        return known_weights(weights, exog, index, column)
+
+    def _weight_variables(self) -> dict[str, Any]:
+        """The columns that the known weights are computed from, on the fitted rows."""
+        recipe = self.expressions.weights_recipe
+        if recipe is None or len(recipe.columns) != len(self.endog):
+            return {}
+        return {name: column.array for name, column in recipe.columns.items()}
 
     def _computed_weights(self, exog: Any, absorb: Any) -> np.ndarray:
         fitted = None
@@ -325,7 +322,7 @@ class BaseFGLS(Model):
     def _fitted(self, fit: LeastSquaresFit, exog: Any, absorb: Any) -> pd.Series:
         """What an earlier step's `fit` predicts for new data."""
         x, index = self.data.x.new(exog)
-        values = x @ fit.coef
+        values = x @ fit.coef + self._shift
         if isinstance(fit, AbsorbedFit):
             values += effects_at(fit, fit.fitted - self.exog @ fit.coef, exog, absorb, index)
         return pd.Series(values, index)

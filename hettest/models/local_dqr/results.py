@@ -2,15 +2,16 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hettest._data.checks import check_choice, check_probability
 from hettest._parallel import Progress
 from hettest.exceptions import InputError, Note, doubt
-from hettest.inference import wald
 from hettest.inference.assumptions import model_doubts
 from hettest.inference.calibration import calibrate
 from hettest.inference.covariance import mean_variance
@@ -18,8 +19,9 @@ from hettest.inference.density import error_density
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Seed
 from hettest.models.base import interval_frame
-from hettest.models.coefficients import CoefficientResults
-from hettest.models.dqr.estimator import midpoint_grid
+from hettest.models.dqr.covariance import PathCovariance
+from hettest.models.dqr.estimator import WeightedSample, grid_path, midpoint_grid
+from hettest.models.equations import Equation, View
 from hettest.models.local_dqr import figures, flatness
 from hettest.models.local_dqr.variables import (
     BaseLocalLinearDQR,
@@ -27,7 +29,9 @@ from hettest.models.local_dqr.variables import (
     scale_beside,
     scale_values,
 )
-from hettest.models.local_dqr.variance import VarianceCurve, predictive_quantiles
+from hettest.models.local_dqr.variance import VarianceCurve
+from hettest.models.margins import NewRows
+from hettest.models.spread import Scale, SpreadResults, error_table
 from hettest.output import plots
 from hettest.output.summary import Section, Table, Text
 
@@ -38,7 +42,7 @@ PERCENTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LocalLinearDQRResults(CoefficientResults):
+class LocalLinearDQRResults(SpreadResults):
     """The mean, the variance function and the distribution of the errors.
 
     The methods on the variance need only the variables of the scale in `exog`. Outside the data
@@ -74,28 +78,42 @@ class LocalLinearDQRResults(CoefficientResults):
     scale_cov: np.ndarray | None = None
 
     _title = "Local linear dynamic quantile regression"
-    _reference_law = "normal"
+    _short_name, _reference_law, _listed = "Local DQR", "normal", ("scale_params", "bandwidth")
+    _takes_exog_scale = True
     plot_kinds = ("overview", "scale", "density", "interval", "variance")
+
+    @property
+    def scale_equation(self) -> Equation:
+        """The slopes of the log standard deviation in the scale's further variables, if it has any.
+
+        The curve in the smoothing variable has no coefficients: see `margins` and `variance_band`.
+        """
+        coef = np.empty(0) if self.scale_coef is None else self.scale_coef
+        cov = np.empty((0, 0)) if self.scale_cov is None else self.scale_cov
+        design = None if self.scale_coef is None else self.model._scale
+        names = tuple(self.model.shift_names)
+        return Equation(link="log sd", names=names, coef=coef, cov=cov, design=design)
+
+    @property
+    def equations(self) -> dict[str, Equation]:
+        """The mean, and the log standard deviation if it has further variables."""
+        own = {} if self.scale_coef is None else {"scale": self.scale_equation}
+        return super().equations | own
 
     @property
     def scale_params(self) -> pd.Series:
         """gamma: the slopes of the log standard deviation in the scale's further variables."""
-        return pd.Series(self.scale_coef, index=self.model.shift_names, dtype=float, copy=True)
+        return self.scale_equation.params
 
     @property
     def scale_bse(self) -> pd.Series:
         """The standard errors of `scale_params`."""
-        variances = [] if self.scale_cov is None else np.maximum(np.diag(self.scale_cov), 0)
-        return pd.Series(np.sqrt(variances), index=self.model.shift_names)
+        return self.scale_equation.bse
 
     def predict_variance(self, exog: Any = None) -> pd.Series:
         """The variance of the response, which is always positive."""
         points, w, index = self._points(exog)
         return pd.Series(self.curve.at(points) * self._factor(w), index=index)
-
-    def predict_scale(self, exog: Any = None) -> pd.Series:
-        """The standard deviation of the response."""
-        return self.predict_variance(exog) ** 0.5
 
     def variance_derivative(self, exog: Any = None) -> pd.Series:
         """The slope of the variance in the smoothing variable: the mean of the local slopes."""
@@ -110,43 +128,6 @@ class LocalLinearDQRResults(CoefficientResults):
         """
         alpha = check_probability("alpha", alpha)
         return self._band(*self._points(exog), alpha)
-
-    def predict_interval(
-        self, exog: Any = None, alpha: float = 0.05, *, exog_scale: Any = None
-    ) -> pd.DataFrame:
-        """Intervals that hold a new response with probability 1 - `alpha`.
-
-        Parameters
-        ----------
-        exog : array-like, DataFrame or dict, optional
-            New data. The default is the fitted rows.
-        alpha : float
-            The probability outside, half on each side.
-        exog_scale : array-like, optional
-            The variables of the scale on the new rows, if `exog` does not hold them.
-        """
-        alpha = check_probability("alpha", alpha)
-        x, index = self._rows(exog)
-        if self.model.on_fitted:
-            if exog_scale is not None:
-                raise InputError("With scale='fitted' the variance follows exog: drop exog_scale.")
-            exog_scale = exog
-        elif exog is not None and exog_scale is None:
-            exog_scale = scale_beside(self.model._scale, self.model.data.x, exog, x)
-        points, w, _ = self._points(exog_scale)
-        if len(points) != len(x):
-            raise InputError(
-                f"exog has {len(x):,} rows but exog_scale has {len(points):,}: their lengths must "
-                "match."
-            )
-        if alpha / 2 < 1 / (self.nobs + 1):
-            doubt(
-                f"There are too few rows for alpha={alpha:g}, so the intervals are too short.",
-                "few-rows",
-            )
-        noise = mean_variance(self.model.exog, self.predict_variance().to_numpy(), x)
-        variance = self.curve.at(points) * self._factor(w) + noise
-        return self._limits(x @ self.coef, variance, alpha, index)
 
     @property
     def std_resid(self) -> pd.Series:
@@ -223,7 +204,7 @@ class LocalLinearDQRResults(CoefficientResults):
     def _along(self) -> np.ndarray:
         return self.model._along(self.coef)
 
-    def _points(self, exog: Any) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+    def _points(self, exog: Any, quiet: bool = False) -> tuple[np.ndarray, np.ndarray, pd.Index]:
         """The smoothing variable and the scale's other columns, in new data or the fitted rows."""
         model, nodes = self.model, self.curve.nodes
         if exog is None:
@@ -234,7 +215,7 @@ class LocalLinearDQRResults(CoefficientResults):
         else:
             values, index = scale_values(model._scale, model.data.x, exog)
         points = values[:, 0]
-        if count := int(self.curve.outside(points).sum()):
+        if count := int(self.curve.outside(points).sum()) * (not quiet):
             doubt(
                 f"{count:,} of {points.size:,} rows lie outside the data, where "
                 f"{model.scale_name!r} runs from {nodes[0]:g} to {nodes[-1]:g}. The variance there "
@@ -242,6 +223,76 @@ class LocalLinearDQRResults(CoefficientResults):
                 "outside-data",
             )
         return points, values[:, 1:], index
+
+    def _scale_at(self, new: NewRows) -> Scale:
+        """Its gradient is in the log variance at each node, and then in `_parametric`'s columns."""
+        given = new.exog if new.exog_scale is None else new.exog_scale
+        if new.exog_scale is not None and self.model.on_fitted:
+            raise InputError("With scale='fitted' the variance follows exog: drop exog_scale.")
+        points, w, index = self._points(given, new.quiet)
+        sd = np.sqrt(self.curve.at(points) * self._factor(w))
+
+        def gradient() -> sparse.csr_matrix:
+            parts = [self.curve.interpolation(points) / 2, self._parametric(given, points, w)]
+            return sparse.diags(sd) @ sparse.hstack(parts, "csr")
+
+        return Scale(pd.Series(sd, index), gradient)
+
+    def _scale_beside_mean(self, new: NewRows) -> Scale:
+        model = self.model
+        if model.on_fitted or new.exog is None or new.exog_scale is not None:
+            return self._scale_at(new)
+        given = scale_beside(model._scale, model.data.x, new.exog, self._rows(new.exog)[0])
+        return self._scale_at(NewRows(given))
+
+    def _parametric(self, exog: Any, points: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """The gradient of the log scale in gamma, or in the mean's coefficients if it follows them.
+
+        The curve is fitted afterwards, and takes up what these columns share with their neighbours.
+        """
+        own, factor = self.model._shifts, np.ones(len(points))
+        if self.model.on_fitted:
+            own, w = self.model.exog, self._rows(exog)[0]
+            factor = self.curve.slope_at(points) / self.curve.at(points) / 2
+        if not own.size:
+            return np.empty((len(points), 0))
+        order = np.argsort(self._along)
+        return factor[:, None] * (
+            w - self.curve.local_means(self._along[order], own[order], points)
+        )
+
+    def _scale_influence(self, gradients: np.ndarray) -> np.ndarray:
+        z, u, count = self._along, self._errors, len(self.curve.nodes)
+        excess, order = u**2 / np.mean(u**2) - 1, np.argsort(z)
+        # Where rows are few the curve follows each, so its residual shows too little of its noise.
+        curve = self.curve
+        hidden = np.interp(z, curve.nodes, np.clip(2 * curve.leverage - curve.roughness, 0, 1))
+        excess = np.copysign(np.sqrt(excess**2 + hidden * np.mean(excess**2)), excess)
+        rows = np.empty((len(z), len(gradients)))
+        rows[order] = self.curve.row_weights(z[order], gradients[:, :count]) * excess[order, None]
+        if self.model.on_fitted:
+            return rows + self._mean_influence @ gradients[:, count:].T
+        if self.scale_coef is None:
+            return rows
+        own = np.linalg.pinv(self._parametric(None, z, self.model._shifts)).T * excess[:, None]
+        own *= self.scale_bse.to_numpy() / np.linalg.norm(own, axis=0)
+        return rows + own @ gradients[:, count:].T
+
+    @cached_property
+    def _mean_influence(self) -> np.ndarray:
+        data = self.model.data
+        sample = WeightedSample.of(data)
+        path = grid_path(sample, midpoint_grid(min(self.n_quantiles, 99), self.trim))
+        influence = PathCovariance(path, sample).influence(path.shares)
+        return data.sorted().restore(influence.rows() @ np.asarray(influence.to_coef).T)
+
+    @cached_property
+    def _error_table(self) -> tuple[np.ndarray, np.ndarray]:
+        return error_table(self.held_out_errors, np.ones(len(self.held_out_errors)))
+
+    def _noise(self, new: NewRows) -> np.ndarray:
+        variances = self.predict_variance().to_numpy()
+        return mean_variance(self.model.exog, variances, self._rows(new.exog)[0])
 
     def _factor(self, w: np.ndarray | None) -> np.ndarray | float:
         """exp(2 w'gamma), with w less its means. None stands for those means."""
@@ -267,7 +318,7 @@ class LocalLinearDQRResults(CoefficientResults):
     def _limits(
         self, mean: np.ndarray, variance: np.ndarray, alpha: float, index: pd.Index
     ) -> pd.DataFrame:
-        low, high = predictive_quantiles(self.held_out_errors, np.array([alpha, 2 - alpha]) / 2)
+        low, high = self._error_quantiles(np.array([alpha, 2 - alpha]) / 2)
         sd = np.sqrt(variance)
         return interval_frame(mean, mean + low * sd, mean + high * sd, index)
 
@@ -283,15 +334,13 @@ class LocalLinearDQRResults(CoefficientResults):
             *super()._facts(),
         ]
 
-    def _tables(self, alpha: float) -> Iterable[Section]:
+    def _tables(self, view: View) -> Iterable[Section]:
         points, shifted = np.quantile(self._along, PERCENTILES), self.scale_coef is not None
-        band = self._band(points, None, pd.Index(points), alpha)
-        yield Table("Mean", self._coefficient_table(alpha))
-        yield along(points, band, self.model.scale_name, alpha, shifted)
+        band = self._band(points, None, pd.Index(points), view.alpha)
+        yield self._main_equation.section(view)
+        yield along(points, band, self.model.scale_name, view.alpha, shifted)
         if shifted:
-            yield from shifts(
-                wald.coefficient_table(self.scale_params, self.scale_bse, np.inf, alpha)
-            )
+            yield from shifts(self.scale_equation.section(view))
 
     def _plot_overview(self, ax: Any) -> "Figure":
         figure, axes = plots.panels(ax, 3)
@@ -352,9 +401,11 @@ def along(points: np.ndarray, band: pd.DataFrame, name: str, alpha: float, shift
     return Table(f"Standard deviation along {name}{held}", table)
 
 
-def shifts(coefficients: pd.DataFrame) -> list[Section]:
+def shifts(table: Table) -> list[Section]:
     """The log-linear part, and how to read its first row."""
-    name, slope = coefficients.index[0], float(coefficients.iloc[0, 0])
+    if not len(table.frame):
+        return [table]
+    name, slope = table.frame.index[0], float(table.frame.iloc[0, 0])
     reading = "A unit more of a variable multiplies the standard deviation by exp(coef)"
     example = f": by {np.exp(slope):.3g} for {name}." if 0.005 < abs(slope) < 10 else "."
-    return [Table("Log standard deviation", coefficients), Text("", (reading + example,))]
+    return [table, Text("", (reading + example,))]

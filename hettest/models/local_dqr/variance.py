@@ -6,6 +6,7 @@
 from dataclasses import dataclass, fields
 
 import numpy as np
+from scipy import sparse
 
 from hettest._parallel import Progress
 from hettest._solvers.local_polynomial import local_quantiles
@@ -98,6 +99,23 @@ class VarianceCurve(Storable):
             rows = _window(x, node, width)
             means.append(linear_weights(x[rows] - node, width)[0] @ columns[rows])
         return np.column_stack([np.interp(points, self.nodes, each) for each in np.array(means).T])
+
+    def interpolation(self, points: np.ndarray) -> sparse.csr_matrix:
+        """The matrix that takes values at the nodes to `points`."""
+        place = np.interp(points, self.nodes, np.arange(len(self.nodes)))
+        left = np.minimum(place.astype(np.intp), len(self.nodes) - 2)
+        shares = np.column_stack([left + 1 - place, place - left]).ravel()
+        columns, ends = np.column_stack([left, left + 1]).ravel(), 2 * np.arange(len(points) + 1)
+        return sparse.csr_matrix((shares, columns, ends), (len(points), len(self.nodes)))
+
+    def row_weights(self, x: np.ndarray, combinations: np.ndarray) -> np.ndarray:
+        """How each row's relative squared error moves some `combinations` of the nodes' logs."""
+        weights, variances = np.zeros((len(x), len(combinations))), self.at(x)
+        for k, (node, width) in enumerate(zip(self.nodes, self.widths, strict=True)):
+            rows = _window(x, node, width)
+            own = linear_weights(x[rows] - node, width)[0] * variances[rows] / self.variance[k]
+            weights[rows] += np.outer(own, combinations[:, k])
+        return weights
 
     def held_out_errors(self, x: np.ndarray, resid: np.ndarray, trim: float) -> np.ndarray:
         """Each residual over the scale that the other rows give it, as a new row would be."""
@@ -214,9 +232,3 @@ def scale_quantiles(resid: np.ndarray, scale: np.ndarray, taus: np.ndarray) -> n
     order = np.argsort(errors)
     reached = np.cumsum(scale[order]) / scale.sum()
     return errors[order][np.searchsorted(reached[:-1], taus - 1e-9)]
-
-
-def predictive_quantiles(errors: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """The values below which a new error falls with probability `levels`."""
-    positions = np.arange(1, errors.size + 1) / (errors.size + 1)
-    return np.interp(NORMAL.ppf(levels), NORMAL.ppf(positions), np.sort(errors))

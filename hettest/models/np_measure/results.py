@@ -16,6 +16,7 @@ from hettest.inference.distributions import NORMAL
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Seed
 from hettest.models.base import Results
+from hettest.models.equations import Equation, View
 from hettest.models.np_measure import correction, figures
 from hettest.models.np_measure.comparison import comparison_doubts, equal_measures_test
 from hettest.models.np_measure.estimate import Corrected, Estimate, estimate
@@ -30,7 +31,6 @@ from hettest.models.np_measure.variables import (
     within,
 )
 from hettest.output.summary import Section, Table, Text
-from hettest.output.to_json import jsonable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,6 +72,7 @@ class NPHetMeasureResults(Results):
     n_resamples: int = 0
     seed: int = 0
 
+    _short_name, _listed = "Nonparametric", ("measure", "bandwidth", "estimate", "estimate_bse")
     _title = "Nonparametric measure of heteroskedasticity"
     _reference_law = "normal"
     plot_kinds = ("measure", "quantiles")
@@ -178,14 +179,6 @@ class NPHetMeasureResults(Results):
                 )
             )
         return equal_measures_test(self.taus, self._corrected, theirs, notes)
-
-    def to_dict(self, alpha: float = 0.05, *, test: HypothesisTest | bool = True) -> dict[str, Any]:
-        """The estimates and the test as strict JSON values. The arguments are `summary`'s."""
-        headline = {
-            "estimate": jsonable(self.estimate),
-            "estimate_bse": jsonable(self.estimate_bse),
-        }
-        return super().to_dict(alpha, test=test) | headline
 
     def test_heteroskedasticity(
         self,
@@ -304,6 +297,17 @@ class NPHetMeasureResults(Results):
             return curves
         return curves + np.reshape(smoother.linear_part(y, controls), (-1, 1))
 
+    @property
+    def equations(self) -> dict[str, Equation]:
+        """H at each tau. Its standard errors do not hold at H = 0, so they give no p-values."""
+        names = tuple(f"quantile {tau:g}" for tau in self.taus)
+        own = {
+            "coef": self.estimate.to_numpy(),
+            "cov": np.diag(self.bse**2),
+            "heading": "Measure H",
+        }
+        return {"measure": Equation(link="H", names=names, is_tested=False, **own)}
+
     def _facts(self) -> Iterable[tuple[str, Any]]:
         def listed(values: np.ndarray) -> str:
             return ", ".join(f"{value:.4g}" for value in values)
@@ -324,11 +328,12 @@ class NPHetMeasureResults(Results):
         if self.maxlags:
             yield "Standard errors", f"Newey-West, {self.maxlags} lags"
 
-    def _tables(self, alpha: float) -> Iterable[Section]:
+    def _tables(self, view: View) -> Iterable[Section]:
+        alpha = view.alpha
         ends = self.conf_int(alpha).set_axis([f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1)
         columns = [self.estimate, self.estimate_bse, ends, self.measure.rename("paper's H")]
         frame = pd.concat([*columns, self.measure_leave_in], axis=1)
-        return sections(frame, self._names, self._scheme.is_skewed)
+        return sections(frame, self._names, self._scheme.is_skewed, view.details)
 
     def _plot_measure(self, ax: Any) -> "Figure":
         taus, found = self.taus, self._uncorrected
@@ -361,7 +366,9 @@ class NPHetMeasureResults(Results):
         )
 
 
-def sections(frame: pd.DataFrame, names: Sequence[str], is_skewed: bool) -> list[Section]:
+def sections(
+    frame: pd.DataFrame, names: Sequence[str], is_skewed: bool, details: bool
+) -> list[Section]:
     """`frame` has a row for each tau, and the estimate in its first column."""
     tau = float(frame.iloc[:, 0].idxmax())
     variables = ", ".join(names)
@@ -369,7 +376,7 @@ def sections(frame: pd.DataFrame, names: Sequence[str], is_skewed: bool) -> list
         f"Knowing {variables} cuts the check loss of predicting the errors' {tau:g} quantile by "
         f"{frame.iloc[:, 0].max():.1%}. A constant variance gives 0."
     )
-    if (yardstick := two_group_measure(tau, 2.0)) >= 0.0005:
+    if details and (yardstick := two_group_measure(tau, 2.0)) >= 0.0005:
         reading += (
             " For comparison, two equal groups of normal errors, one with twice the standard "
             f"deviation of the other, give {yardstick:.1%}."

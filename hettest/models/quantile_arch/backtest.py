@@ -211,13 +211,14 @@ class Backtest:
                 (
                     test.statistic,
                     test.df,
-                    test.pvalue,
+                    test.mark_bound(test.pvalue),
                     "reject" if test.reject(alpha) else "do not reject",
                 )
                 for test in self._tests.values()
             ],
             index=list(self._tests),
             columns=["statistic", "df", "p-value", f"at {100 * alpha:g}%"],
+            dtype=object,
         )
         kupiec = self._tests["Kupiec"]
         source = "chi-square limits" if kupiec.method == "asymptotic" else kupiec.law

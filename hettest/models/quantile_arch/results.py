@@ -1,7 +1,7 @@
 """A fitted ARCH model: estimates, tests, forecasts and plots."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,11 +11,11 @@ from hettest._data.checks import check_taus
 from hettest._parallel import Progress
 from hettest.exceptions import InputError
 from hettest.fits.influence import Influence
-from hettest.inference import wald
 from hettest.inference.covariance import covariance
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Seed
 from hettest.models.coefficients import CoefficientResults
+from hettest.models.equations import Equation
 from hettest.models.quantile_arch import figures
 from hettest.models.quantile_arch.backtest import Backtest, roll_forward
 from hettest.models.quantile_arch.calibration import arch_test
@@ -25,7 +25,6 @@ from hettest.models.quantile_arch.memory import TESTED_DECAYS, Past
 from hettest.models.quantile_arch.series import BaseQuantileARCH
 from hettest.models.quantile_arch.statistics import CRITERIA, information_criteria
 from hettest.models.quantile_arch.variants import Variant, relative_sizes
-from hettest.output.summary import Section, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,6 +54,7 @@ class QuantileARCHResults(CoefficientResults):
     decay: float | None = None
     decay_bse: float | None = None
 
+    _short_name, _listed = "Quantile ARCH", ("mean_params", "lags")
     _title = "Quantile ARCH"
     plot_kinds = ("scale", "quantiles")
 
@@ -314,11 +314,32 @@ class QuantileARCHResults(CoefficientResults):
             record |= {"decay": self.decay, "decay_bse": self.decay_bse}
         return record
 
-    def _tables(self, alpha: float) -> Iterable[Section]:
-        if self.model.data.x.width:
-            table = wald.coefficient_table(self.mean_params, self.mean_bse, alpha=alpha)
-            yield Table("Mean (least squares, robust errors)", table)
-        yield Table("ARCH coefficients (errors of variance 1)", self._coefficient_table(alpha))
+    @property
+    def equations(self) -> dict[str, Equation]:
+        """The mean, if there is one, and the ARCH equation."""
+        x, scale = self.model.data.x, {"scale": self._main_equation}
+        if not x.width:
+            return scale
+        mean = self.model._mean
+        cov = covariance(Influence(mean.influence(), mean.resid), "HC0").matrix
+        own = Equation(link="mean", names=x.names, coef=mean.coef, cov=cov, design=x)
+        return {"mean": replace(own, heading="Mean (least squares, robust errors)")} | scale
+
+    @property
+    def scale_equation(self) -> Equation:
+        """The ARCH equation, for errors of variance 1. Its coefficients are `params`."""
+        return self._main_equation
+
+    @property
+    def _main_equation(self) -> Equation:
+        link, names = "sd" if self.model.form == "linear" else "variance", tuple(self.params.index)
+        return replace(
+            super()._main_equation,
+            link=link,
+            names=names,
+            design=None,
+            heading="ARCH equation (errors of variance 1)",
+        )
 
     def _plot_scale(self, ax: Any) -> "Figure":
         series = pd.Series(self.model.endog[self.lags :], self._index, name=self.model.endog_names)

@@ -245,6 +245,7 @@ def level_doubts(data: ModelData, resid: np.ndarray) -> list[Note]:
             f"{name} has an autocorrelation of {correlation:.2f}, which the test can mistake for "
             'ARCH. Add lags to the mean model, as in "ret ~ ret.shift(1)".'
         )
+        return [doubt(message, "serial-correlation")]
     else:
         return []
     return [doubt(message, "not-returns")]

@@ -22,11 +22,11 @@ _GRID = 200
 _MOST_LINES = 9
 
 
-def panel_order(data: ModelData) -> list[int]:
+def panel_order(data: ModelData, chosen: list[int] | None = None) -> list[int]:
     """The coefficients that get a panel: slopes, then the intercept, then any large category."""
     design = data.x
     crowded = [design.terms.count(term) > MOST_PANELS / 2 for term in design.terms]
-    order = sorted(range(design.width), key=lambda j: (crowded[j], j == design.constant))
+    order = sorted(chosen or range(design.width), key=lambda j: (crowded[j], j == design.constant))
     return order[:MOST_PANELS]
 
 

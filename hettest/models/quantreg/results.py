@@ -23,6 +23,7 @@ from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Seed
 from hettest.models.base import Results
 from hettest.models.coefficients import CoefficientResults
+from hettest.models.equations import Equation, View
 from hettest.models.quantile_model import covariance_words
 from hettest.models.quantreg import figures, joint_inference
 from hettest.models.quantreg.estimation import QuantileFits
@@ -60,6 +61,7 @@ class QuantRegResults(CoefficientResults):
     dual_values: np.ndarray
 
     _title = "Quantile regression"
+    _link, _listed = "quantile", ("tau", "objective", "prsquared")
     plot_kinds = ("fit", "residuals")
 
     @property
@@ -99,10 +101,6 @@ class QuantRegResults(CoefficientResults):
         bounds = rank_intervals(self.model.data, self.tau, self.coef, alpha)
         return pd.DataFrame(bounds, index=self.model.exog_names)
 
-    def to_dict(self, alpha: float = 0.05, *, test: HypothesisTest | bool = True) -> dict[str, Any]:
-        """The estimates and the test as strict JSON values. The arguments are `summary`'s."""
-        return super().to_dict(alpha, test=test) | {"prsquared": self.prsquared}
-
     def test_heteroskedasticity(
         self,
         *,
@@ -133,6 +131,14 @@ class QuantRegResults(CoefficientResults):
         fitted = self.fittedvalues.to_numpy()
         fitted = fitted - fitted.mean()
         return max(orthonormal_slopes(np.column_stack([fitted, fitted**2])).shape[1], 1)
+
+    @property
+    def _short_name(self) -> str:
+        return f"Quantile {self.tau:g}"
+
+    @property
+    def _main_equation(self) -> Equation:
+        return replace(super()._main_equation, heading=self._short_name)
 
     def _facts(self) -> Iterable[tuple[str, Any]]:
         yield "Quantile", f"{self.tau:g}"
@@ -184,8 +190,8 @@ class QuantRegMultiResults(Results):
     fits: QuantileFits
     cov_type: str
 
-    _title = "Quantile regressions"
-    plot_kinds = ("coefficients", "fit")
+    _title, _short_name, _listed = "Quantile regressions", "quantile regression", ("objective",)
+    plot_kinds, _coefficient_plot = ("coefficients", "fit"), "coefficients"
 
     def __getitem__(self, tau: float) -> QuantRegResults:
         fits, k = self.fits, self._position(tau)
@@ -338,6 +344,8 @@ class QuantRegMultiResults(Results):
         cov, use_f = self.cov_params().to_numpy(), check_flag("use_f", use_f)
         return wald.wald_test(r_matrix, self._stacked, cov, self.df_resid, use_f)
 
+    f_test = CoefficientResults.f_test
+
     def test_heteroskedasticity(self, **options: Any) -> HypothesisTest:
         """`QuantRegResults.test_heteroskedasticity` at the tau nearest to the median."""
         return self._central.test_heteroskedasticity(**options)
@@ -416,6 +424,14 @@ class QuantRegMultiResults(Results):
             rows[term or "all slopes"] = {"F": test.statistic, "df": df, "P>F": test.pvalue}
         return pd.DataFrame(list(rows.values()), index=list(rows))
 
+    @property
+    def equations(self) -> dict[str, Equation]:
+        """One for each tau."""
+        return {f"{each.tau:g}": each.equations["mean"] for each in self}
+
+    def _columns(self) -> Iterable[Results]:
+        return iter(self)
+
     def _facts(self) -> Iterable[tuple[str, Any]]:
         yield "Quantiles", listed((f"{tau:g}" for tau in self.taus), 12)
         yield "Pseudo R-squared", listed((f"{value:.4f}" for value in self.prsquared), 12)
@@ -427,17 +443,21 @@ class QuantRegMultiResults(Results):
         if crossed := int(falls.any(axis=1).sum()):
             yield "Crossing", f"in {crossed:,} rows; predict(rearrange=True) sorts them"
 
-    def _tables(self, alpha: float) -> Iterable[Section]:
-        by_coefficient = np.arange(self.fits.coefs.size).reshape(len(self), -1).T.ravel()
-        table = self._coefficient_table(alpha).iloc[by_coefficient]
-        yield Table("Coefficients, with the quantile in brackets", table)
-        if len(tests := self._equal_slopes_table()):
+    def _tables(self, view: View) -> Iterable[Section]:
+        x = self.model.data.x
+        chosen = view.table("", pd.DataFrame({"j": range(x.width)}, list(x.names)), x.terms)
+        rows = np.add.outer(chosen.frame["j"].to_numpy(), x.width * np.arange(len(self))).ravel()
+        table = self._coefficient_table(view.alpha).iloc[rows]
+        yield Table("Coefficients, with the quantile in brackets", table, chosen.folded)
+        tests, shown = self._equal_slopes_table(), {x.terms[j] for j in chosen.frame["j"]}
+        hidden = set(x.terms) - shown - {term for term, _ in chosen.folded}
+        if len(tests := tests[~tests.index.isin(hidden)]):
             yield Table("Is the slope the same at every quantile?", tests)
             if doubts := joint_inference.comparison_doubts(self.model.data, self.fits):
                 yield Text("", tuple(doubts))
 
-    def _plot_coefficients(self, ax: Any) -> "Figure":
-        columns = figures.panel_order(self.model.data)
+    def _plot_coefficients(self, ax: Any, chosen: list[int] | None = None) -> "Figure":
+        columns = figures.panel_order(self.model.data, chosen)
         pointwise, uniform = (self._reach(0.05, each, columns) for each in (False, True))
         params = self.params.iloc[:, columns]
         return figures.coefficients(self.model.data, params, pointwise, uniform, ax)

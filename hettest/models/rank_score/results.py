@@ -2,53 +2,80 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from hettest._data.checks import check_count, check_number, check_probability
+from hettest._data.frames import is_table
+from hettest._linalg import inverse_gram
+from hettest._linalg.tolerances import TIED
 from hettest._parallel import Progress
-from hettest.inference import wald
+from hettest.exceptions import InputError
+from hettest.inference import log_scale
+from hettest.inference.aligned_ranks import estimation_effect
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Seed
-from hettest.models.coefficients import CoefficientResults
+from hettest.inference.sparsity import sample_sparsity
+from hettest.models.equations import Equation
+from hettest.models.margins import NewRows
 from hettest.models.quantile_model import covariance_words
 from hettest.models.quantreg.figures import fitted_quantiles
 from hettest.models.rank_score import dual, power
 from hettest.models.rank_score.heteroskedasticity import scale_design, scale_test
 from hettest.models.rank_score.regression import regression_test
 from hettest.models.rank_score.scores import ScoreOption, scale_score
+from hettest.models.spread import Scale, SpreadResults
 from hettest.output import plots
-from hettest.output.summary import Section, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RankScoreHetResults(CoefficientResults):
-    """The median regression (`params`), the slopes of the log scale, and the rank tests."""
+class RankScoreHetResults(SpreadResults):
+    """The median regression (`params`), the slopes of the log scale, and the rank tests.
+
+    Its centre is the median: that is what `predict` gives, and what the other methods call the
+    mean.
+    """
 
     scale_coef: np.ndarray
     scale_cov: np.ndarray
 
     _title = "Rank tests of scale (Navratil and Jureckova)"
+    _short_name, _link, _listed = "Median", "median", ("scale_params",)
+    _takes_exog_scale = True
     plot_kinds = ("scale", "fit", "scores")
+
+    @property
+    def scale_equation(self) -> Equation:
+        """The slopes gamma of the log standard deviation, which has no constant among them."""
+        z, coef, cov = scale_design(self.model.data), self.scale_coef, self.scale_cov
+        return Equation(
+            link="log sd", names=z.names, coef=coef, cov=cov, df=self.df_resid, design=z
+        )
+
+    @property
+    def equations(self) -> dict[str, Equation]:
+        """The median, and the log standard deviation if it has any variables."""
+        return super().equations | ({"scale": self.scale_equation} if len(self.scale_coef) else {})
 
     @property
     def scale_params(self) -> pd.Series:
         """gamma: a unit more of a scale regressor multiplies the scale by exp(gamma)."""
-        return pd.Series(self.scale_coef, index=self._scale_names, copy=True)
+        return self.scale_equation.params
 
     @property
     def scale_bse(self) -> pd.Series:
         """The standard errors of `scale_params`, which allow for the median fit's error."""
-        return pd.Series(np.sqrt(np.maximum(np.diag(self.scale_cov), 0)), index=self._scale_names)
+        return self.scale_equation.bse
 
     def scale_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals of level 1 - `alpha` for `scale_params`, in columns 0 and 1."""
-        return self._scale_table(alpha).iloc[:, 4:].set_axis([0, 1], axis=1)
+        return self.scale_equation.conf_int(alpha)
 
     def test_heteroskedasticity(
         self,
@@ -189,23 +216,56 @@ class RankScoreHetResults(CoefficientResults):
         return power.rejection_chance(drift * np.sqrt(growth), alternative, alpha)
 
     @property
-    def _scale_names(self) -> list[str]:
-        return list(scale_design(self.model.data).names)
-
-    @property
     def _test_df(self) -> int:
         return max(len(self.scale_coef), 1)
-
-    def _scale_table(self, alpha: float) -> pd.DataFrame:
-        return wald.coefficient_table(self.scale_params, self.scale_bse, self.df_resid, alpha)
 
     def _facts(self) -> Iterable[tuple[str, Any]]:
         return [("Covariance", covariance_words(self.cov_type))]
 
-    def _tables(self, alpha: float) -> Iterable[Section]:
-        yield Table("Median regression", self._coefficient_table(alpha))
-        if len(self.scale_coef):
-            yield Table("Slopes of the log scale", self._scale_table(alpha))
+    def _scale_at(self, new: NewRows) -> Scale:
+        """exp(z'gamma), times the standard deviation of the residuals over it."""
+        data, z = self.model.data, scale_design(self.model.data)
+        given = new.exog if new.exog_scale is None else new.exog_scale
+        if given is None:
+            values, index = z.values, data.index
+        elif data.z is None and new.exog_scale is not None:
+            raise InputError("exog_scale is for a model with scale variables of its own.")
+        elif data.z is None:
+            x, index = data.x.new(given)
+            values = x[:, [data.x.picks.index(j) for j in z.picks]]
+        elif z.recipe is None and new.exog_scale is None and not (z.named and is_table(given)):
+            raise InputError("This model has scale variables of its own: pass exog_scale=.")
+        else:
+            values, index = z.new(given)
+        centred = values - z.values.mean(axis=0)
+        sd = self._level * np.exp(centred @ np.nan_to_num(self.scale_coef))
+        return Scale(
+            pd.Series(sd, index), lambda: sd[:, None] * np.column_stack([np.ones(len(sd)), centred])
+        )
+
+    @cached_property
+    def _level(self) -> float:
+        log_scale = self._scale_axis()[2]
+        return float(np.std(self.resid.to_numpy() / np.exp(log_scale), ddof=len(self.coef)))
+
+    def _scale_influence(self, gradients: np.ndarray) -> np.ndarray:
+        u, z, n = self._errors, scale_design(self.model.data).values, self.nobs
+        free, psi = np.abs(u) > TIED, np.zeros(n)
+        t = np.log(np.abs(u[free]))
+        t = t - log_scale.solve_log_scale(np.full((len(t), 1), len(t) ** -0.5), t)[0] / np.sqrt(
+            len(t)
+        )
+        psi[free], slope = log_scale.scale_score(t)
+        psi[free] -= estimation_effect(np.sign(u[free]) * np.exp(t), psi[free]) * np.sign(u[free])
+        of_slopes = np.linalg.pinv(z - z.mean(axis=0)).T * (psi / slope.mean())[:, None]
+        of_level = ((u - u.mean()) ** 2 / u.var() - 1) / (2 * n)
+        return np.column_stack([of_level, of_slopes]) @ gradients.T
+
+    @cached_property
+    def _mean_influence(self) -> np.ndarray:
+        u, x, sd = self._errors, self.model.exog, self._scale_at(NewRows()).sd.to_numpy()
+        sparsity = sample_sparsity(u, np.array([0.5]))[0]
+        return x @ inverse_gram(x, 1 / sd) * (sparsity * np.sign(u) / 2)[:, None]
 
     def _scale_axis(self) -> tuple[np.ndarray, str, np.ndarray]:
         """What to plot the scale against, its name, and the centred log scale."""

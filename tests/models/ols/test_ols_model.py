@@ -70,7 +70,7 @@ def test_predictions_include_the_absorbed_effects():
 @pytest.mark.parametrize(
     ("keywords", "lines"),
     [
-        ({}, ["jackknife (robust to heteroskedasticity)", "Small-sample adjustment"]),
+        ({}, ["jackknife (robust to heteroskedasticity)", "refer t x scale to Student"]),
         ({"weights": "1 / x"}, ["1 / x (inverse variances)"]),
         ({"absorb": "firm", "cluster": "firm"}, ["jackknife, clustered by firm", "within 0."]),
         ({"absorb": "firm"}, ["For a panel, pass cluster='firm'"]),

@@ -66,7 +66,12 @@ def test_a_gap_in_a_regressor_and_bad_quantile_counts_are_refused():
         ("ret ~ 1", {"ret": 100 * np.exp(np.cumsum(X) / 100)}, "not-returns", "looks like prices"),
         ("ret ~ 0", {"ret": np.cumsum(X)}, "not-returns", "looks like prices"),
         ("ret ~ 0", {"ret": 1 + X / 100}, "not-returns", "always positive"),
-        ("ret ~ 1", {"ret": lfilter([1], [1, -0.6], X)}, "not-returns", "Add lags to the mean"),
+        (
+            "ret ~ 1",
+            {"ret": lfilter([1], [1, -0.6], X)},
+            "serial-correlation",
+            "Add lags to the mean",
+        ),
         (
             "ret ~ 1",
             DATED.to_frame().drop(DATED.index[50:90]),
@@ -126,7 +131,9 @@ def test_autocorrelation_is_warned_of_but_arch_alone_is_not():
     def warned(x):
         with collected_doubts() as doubts:
             ht.QuantileARCH(x).fit(3)
-        return "not-returns" in codes(doubts) and "autocorrelation" in note(doubts, "not-returns")
+        return "serial-correlation" in codes(doubts) and "autocorrelation" in note(
+            doubts, "serial-correlation"
+        )
 
     shocks = np.random.default_rng(0).normal(size=(100, 150))
     assert sum(map(warned, lfilter([1], [1, -0.5], shocks))) >= 95

@@ -130,7 +130,7 @@ def test_a_chosen_order_is_never_trusted_to_the_limit_law():
     assert "order was chosen" in note(caught, "unsafe-limit")
 
 
-@ignoring("not-returns")  # The mean skips lag 1 on purpose.
+@ignoring("serial-correlation")  # The mean skips lag 1 on purpose.
 def test_a_replicate_rebuilds_and_refits_an_autoregression():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"y": lfilter([1], [1, -0.5], X), "x": rng.normal(size=150)})
