@@ -9,7 +9,7 @@ import numpy as np
 
 from hettest._data.checks import check_choice
 from hettest._data.frames import is_table
-from hettest.exceptions import Note, doubt
+from hettest.exceptions import Note, doubt, short_traceback
 from hettest.fits.least_squares import LeastSquaresFit, Refit
 from hettest.fits.panel import Panel
 from hettest.fits.protocol import Fit
@@ -57,7 +57,7 @@ def classical_test(function: F) -> F:
             return function(arguments[0], *arguments[2:], data=arguments[1], **options)
         return function(*arguments, **options)
 
-    return cast(F, test)
+    return cast(F, short_traceback(test))
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ class Flag:
         usual: str | None = None,
         **how: Any,
     ) -> None:
-        self._first = [usual] if usual else []
+        self.usual = usual
         self.option, self.names = f"--{name}", names
         self.dest = f"{stage}.{keyword or name.replace('-', '_')}"
         if names is not None:
@@ -49,7 +49,9 @@ class Flag:
             return self._settings
         module, name = source.split(":")
         known = getattr(import_module(f"hettest.{module}"), name)
-        return self._settings | {"choices": tuple(dict.fromkeys([*self._first, *known]))}
+        return self._settings | {
+            "choices": tuple(dict.fromkeys(filter(None, [self.usual, *known])))
+        }
 
     def written(self, value: Any) -> list[str]:
         """The arguments that give this flag this value."""

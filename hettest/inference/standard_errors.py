@@ -109,12 +109,35 @@ def influence_covariance(influence: Influence, data: ModelData) -> Covariance:
 
     The sizes of an absorbed group's residuals go together, so many such groups count as clusters.
     """
-    dependence = error_dependence(data)
-    if type(dependence) is Independent and (units := small_units(data)) is not None:
-        dependence = Clustered(influence.nobs, (units,))
+    dependence = _influence_dependence(data)
     kinds = {Independent: "HC1", Clustered: "CR1", Serial: "EWC"}
     with collected_doubts():
         return covariance(influence, kinds[type(dependence)], dependence)
+
+
+def heavy_tail_adjustment(rows: np.ndarray, data: ModelData) -> tuple[np.ndarray, np.ndarray]:
+    """The degrees of freedom for each column of influences, and the factor on its t ratio.
+
+    The influences on a variance are squared errors, so a few rows or clusters hold large shares h
+    of its estimated variance. That estimate is then noisy, which Satterthwaite's (1946) degrees of
+    freedom allow for. It is also too small, since each has drawn the fit towards itself: dividing
+    its influence by 1 - h / 2 restores that. See docs/evidence/spread.md.
+    """
+    if isinstance(dependence := _influence_dependence(data), Clustered):
+        way = min(dependence.ways, key=lambda each: each.count)
+        rows = np.column_stack([np.bincount(way.codes, column) for column in rows.T])
+    squares = (rows - rows.mean(axis=0)) ** 2
+    totals, even = squares.sum(axis=0), 1 / len(rows)
+    shares = np.divide(squares, totals, out=np.full(rows.shape, even), where=totals > 0)
+    df = 2 / np.maximum(np.sum(shares**2, axis=0) - even, even)
+    return df, np.sum(shares / (1 - shares / 2) ** 2, axis=0) ** -0.5
+
+
+def _influence_dependence(data: ModelData) -> Dependence:
+    dependence = error_dependence(data)
+    if type(dependence) is Independent and (units := small_units(data)) is not None:
+        return Clustered(len(data.y), (units,))
+    return dependence
 
 
 def small_units(data: ModelData) -> Grouping | None:

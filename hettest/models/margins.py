@@ -24,7 +24,7 @@ from hettest._limits import limits
 from hettest.exceptions import InputError, collected_doubts, doubt, warn
 from hettest.fits.influence import Influence
 from hettest.inference.sparsity import sample_sparsity
-from hettest.inference.standard_errors import influence_covariance
+from hettest.inference.standard_errors import heavy_tail_adjustment, influence_covariance
 from hettest.inference.wald import coefficient_table
 from hettest.output import plots
 from hettest.output.escape import plot_label
@@ -188,9 +188,6 @@ def averages(
     # Classical errors, which FGLS has by default, would ignore the clusters.
     if of == "mean" and not (results.model.data.clusters and results.cov_type == "nonrobust"):
         error, df, factor = results._error_of(x)
-    elif of == "sd" and (equation := results.scale_equation).link == "sd":
-        error = np.sqrt(np.maximum(np.sum(gradient @ equation.cov * gradient, axis=1), 0))
-        df, factor = equation.df, 1.0
     else:
         limits.check("cells", results.nobs * len(sd), "The margins", "Ask for fewer.")
         rows = results._mean_influence @ x.T if a else np.zeros((results.nobs, len(sd)))
@@ -201,7 +198,10 @@ def averages(
         found = influence_covariance(
             Influence(rows, n_params=len(results.coef)), results.model.data
         )
-        error, df, factor = found.bse, found.df, 1.0
+        own_df, factor = heavy_tail_adjustment(rows, results.model.data)
+        error, df = found.bse, np.minimum(found.df, own_df)
+        if of == "sd" and (equation := results.scale_equation).link == "sd":
+            error = np.sqrt(np.maximum(np.sum(gradient @ equation.cov * gradient, axis=1), 0))
     return coefficient_table(pd.Series(a * x @ results.coef + b * sd), error, df, alpha, factor)
 
 

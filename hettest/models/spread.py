@@ -15,15 +15,16 @@ import pandas as pd
 from numpy.polynomial import Chebyshev
 from scipy import special
 
-from hettest._data.checks import check_choice, check_flag, check_probability
+from hettest._data.checks import check_choice, check_flag, check_probability, suggestion
 from hettest._data.frames import common_index
-from hettest.exceptions import InputError, doubt
+from hettest.exceptions import InputError, KeywordError, doubt
 from hettest.inference.distributions import NORMAL, StudentT
 from hettest.models import margins as averages
 from hettest.models.base import interval_frame
 from hettest.models.coefficients import CoefficientResults
 from hettest.models.equations import Equation
 from hettest.models.margins import NewRows
+from hettest.output.words import listed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 # For each logarithm, the natural log of its base, and what it adds to its argument.
 _LOGARITHMS = {"log": (1, 0), "log10": (np.log(10), 0), "log2": (np.log(2), 0), "log1p": (1, 1)}
 _SMEARING_DEGREE = 40
+_OF_ROWS = ("absorb", "weights", "exog_scale")
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,6 +204,11 @@ class SpreadResults(CoefficientResults):
         return self._plot_against(None, ax)
 
     def _new(self, exog: Any, rows: dict[str, Any]) -> NewRows:
+        for word in rows.keys() - _OF_ROWS:
+            raise KeywordError(
+                f"This prediction takes no {word}=. New rows may come with {listed(_OF_ROWS)}."
+                f"{suggestion(word, {*_OF_ROWS, 'levels'} - {word})}"
+            )
         new, data = NewRows(exog, **rows), self.model.data
         if new.absorb is not None and not data.absorbed:
             raise InputError("absorb is for new rows, in a model that has absorbed effects.")

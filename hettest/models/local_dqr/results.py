@@ -253,7 +253,8 @@ class LocalLinearDQRResults(SpreadResults):
         own, factor = self.model._shifts, np.ones(len(points))
         if self.model.on_fitted:
             own, w = self.model.exog, self._rows(exog)[0]
-            factor = self.curve.slope_at(points) / self.curve.at(points) / 2
+            # Unlike slope_at, this has no jump at the ends, which a difference would magnify.
+            factor = np.interp(points, self.curve.nodes, self.curve.slope / self.curve.variance) / 2
         if not own.size:
             return np.empty((len(points), 0))
         order = np.argsort(self._along)

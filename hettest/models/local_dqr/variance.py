@@ -113,7 +113,7 @@ class VarianceCurve(Storable):
         weights, variances = np.zeros((len(x), len(combinations))), self.at(x)
         for k, (node, width) in enumerate(zip(self.nodes, self.widths, strict=True)):
             rows = _window(x, node, width)
-            own = linear_weights(x[rows] - node, width)[0] * variances[rows] / self.variance[k]
+            own = linear_weights(x[rows] - node, width)[1] * variances[rows] / self.variance[k]
             weights[rows] += np.outer(own, combinations[:, k])
         return weights
 

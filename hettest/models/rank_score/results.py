@@ -265,7 +265,9 @@ class RankScoreHetResults(SpreadResults):
     def _mean_influence(self) -> np.ndarray:
         u, x, sd = self._errors, self.model.exog, self._scale_at(NewRows()).sd.to_numpy()
         sparsity = sample_sparsity(u, np.array([0.5]))[0]
-        return x @ inverse_gram(x, 1 / sd) * (sparsity * np.sign(u) / 2)[:, None]
+        return (
+            x @ inverse_gram(x, 1 / sd) * (sparsity * np.sign(u) * (np.abs(u) > TIED) / 2)[:, None]
+        )
 
     def _scale_axis(self) -> tuple[np.ndarray, str, np.ndarray]:
         """What to plot the scale against, its name, and the centred log scale."""
