@@ -189,6 +189,8 @@ class Recipe(Storable):
             self._check_width(sum(math.prod(width[f] for f in term.factors) for term in terms))
         info = self._learn(terms)
         self._check_width(len(info.column_names))
+        for factor in factors.values():
+            factor.is_learnt = True
         return info
 
     def build(self, columns: pd.DataFrame) -> np.ndarray:
@@ -360,6 +362,7 @@ class _Factor(patsy.EvalFactor):
         super().__init__(with_lags_as_columns(code) if lags_are_columns and lags_in(code) else code)
         self.text, self.response = code, response
         self.levels: list[Any] | None = None
+        self.is_learnt = False
 
     def name(self) -> str:
         return self.text
@@ -378,9 +381,12 @@ class _Factor(patsy.EvalFactor):
         if self.response:
             raise InputError(f"The response {self.code!r} must be numeric, not text or categories.")
         categories = self._categories(pd.Series(inner), value.levels if boxed else None)
-        if boxed:
-            value.data, value.levels = np.asarray(categories, dtype=object), self.levels
-        return value if boxed else categories
+        if (
+            self.is_learnt or not boxed
+        ):  # patsy reads a box row by row, and needs its contrast once.
+            return categories
+        value.data, value.levels = np.asarray(categories, dtype=object), self.levels
+        return value
 
     def _categories(self, values: pd.Series, stated: Iterable[Any] | None) -> pd.Categorical:
         if self.levels is None:

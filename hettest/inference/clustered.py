@@ -64,8 +64,9 @@ class ClusterScores:
         z on the fit's rows, each column with a length of about 1.
     resid, measure
         The observations' residuals e, and the function a. K scores give K q sums, by score.
-    bounded : bool
-        Whether a levels off, which keeps the sums nearly symmetric.
+    bounded, ranked : bool
+        Whether a levels off, so that the sums of many clusters are nearly symmetric; and whether
+        it is a smooth function of the errors' ranks, so that those of a few are too.
     effect : callable or None
         For one column w z, each of the fit's rows' part in what the fitted mean takes from the sum.
     residualiser, kappa
@@ -82,6 +83,7 @@ class ClusterScores:
     resid: np.ndarray
     measure: Measure = np.asarray
     bounded: bool = False
+    ranked: bool = False
     effect: Callable[[np.ndarray], np.ndarray] | None = None
     residualiser: Callable[[np.ndarray], Residualiser] | None = None
     kappa: float = 0.0
@@ -220,7 +222,7 @@ def choose_scheme(scores: ClusterScores, method: str) -> str:
         return "asymptotic"
     is_costly = min(len(scores.seen), _MOST_ROWS) * scores.width > _MOST_TERMS
     suits_signs = scores.bounded and (scores.count >= MANY_CLUSTERS or is_costly)
-    return "sign-flip" if suits_signs else "bootstrap"
+    return "sign-flip" if suits_signs or scores.ranked else "bootstrap"
 
 
 def bootstrap_work(rows: int, clusters: int, terms: int) -> int:

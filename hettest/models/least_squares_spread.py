@@ -48,7 +48,7 @@ class LeastSquaresSpread(SpreadResults, LeastSquaresResults):
 
     def _mean_error(self, new: NewRows) -> tuple[np.ndarray, Any, Any]:
         """The error of an absorbed effect is taken from the model of the variance."""
-        (x, index), fit = self._rows(new.exog), self._fit
+        (x, index), fit = new.rows(self.model.data), self._fit
         if not isinstance(fit, AbsorbedFit):
             return self._error_of(x)
         x, of_effects = _within_rows(fit, x, new, index)
@@ -58,7 +58,7 @@ class LeastSquaresSpread(SpreadResults, LeastSquaresResults):
     def _noise(self, new: NewRows) -> np.ndarray:
         if self.model.data.absorbed:
             return super()._noise(new)
-        return np.sum((self._rows(new.exog)[0] @ self._root) ** 2, axis=1)
+        return np.sum((new.rows(self.model.data)[0] @ self._root) ** 2, axis=1)
 
     def _error_of(self, x: np.ndarray) -> tuple[np.ndarray, Any, Any]:
         error = np.linalg.norm(x @ self._root, axis=1)

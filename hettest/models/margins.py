@@ -7,7 +7,7 @@ estimates, added up within the clusters.
 
 import ast
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from numbers import Real
@@ -20,6 +20,7 @@ from scipy import sparse
 from hettest._data import syntax
 from hettest._data.checks import check_choice, check_probability, suggestion
 from hettest._data.grouping import Grouping
+from hettest._data.model_data import ModelData
 from hettest._limits import limits
 from hettest.exceptions import InputError, collected_doubts, doubt, warn
 from hettest.fits.influence import Influence
@@ -53,6 +54,15 @@ class NewRows:
     weights: Any = None
     absorb: Any = None
     quiet: bool = False
+    _built: list[tuple[np.ndarray, pd.Index]] = field(default_factory=list)
+
+    def rows(self, data: ModelData) -> tuple[np.ndarray, pd.Index]:
+        """The mean's design for these rows, which is built once, and their labels."""
+        if not self._built:
+            self._built.append(
+                (data.x.values, data.index) if self.exog is None else data.x.new(self.exog)
+            )
+        return self._built[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,8 +190,11 @@ def averages(
         a, b = 1.0, float(results._error_quantiles(np.array([of]))[0])
     if b:
         results._doubt_scale()
+    parts, known = [], dict[int, tuple[Probe, Any]]()
     with collected_doubts() as doubts:
-        parts = [[_parts(variables, *probe, of) for probe in block] for block in blocks]
+        for block in blocks:  # A category's first level is in each of its blocks.
+            known = {id(p): known.get(id(p)) or (p, _parts(variables, *p, of)) for p in block}
+            parts.append([found for _, found in known.values()])
     for note in {each.code: each for each in doubts}.values():
         warn(note)
     x, sd, gradient = (np.concatenate([sum(p[k] for p in ps) for ps in parts]) for k in range(3))
@@ -210,7 +223,11 @@ def _parts(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The weighted sums of the mean's design, of the scale, and of the scale's gradient."""
     results, new, count = variables.results, variables.new(frame), weights.shape[0]
-    x = weights @ results._rows(new.exog)[0] if of != "sd" else np.zeros((count, len(results.coef)))
+    x = (
+        weights @ new.rows(results.model.data)[0]
+        if of != "sd"
+        else np.zeros((count, len(results.coef)))
+    )
     if of == "mean":
         return x, np.zeros(count), np.zeros((count, 0))
     scale = results._scale_at(new)
@@ -287,7 +304,10 @@ def _groups(variables: Variables, by: Any) -> tuple[list[dict[str, Any]], sparse
             raise InputError(f"by: {column.name!r} is missing in some of the fitted rows.")
         if column.name in COLUMNS:
             raise InputError(f"by: the result has its own column {column.name!r}. Rename yours.")
-        columns[str(column.name)] = column.array
+        is_whole = (
+            column.dtype.kind == "f" and (column % 1 == 0).all() and column.abs().max() < 2**53
+        )
+        columns[str(column.name)] = (column.astype(int) if is_whole else column).array
     codes, groups = np.zeros(len(data.y), dtype=np.intp), [dict[str, Any]()]
     if columns:
         table = pd.DataFrame(columns)

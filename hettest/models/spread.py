@@ -309,11 +309,11 @@ class SpreadResults(CoefficientResults):
         return self.model.exog
 
     def _mean_at(self, new: NewRows) -> pd.Series:
-        x, index = self._rows(new.exog)
+        x, index = new.rows(self.model.data)
         return pd.Series(x @ self.coef, index=index)
 
     def _mean_error(self, new: NewRows) -> tuple[np.ndarray, Any, Any]:
-        return self._error_of(self._rows(new.exog)[0])
+        return self._error_of(new.rows(self.model.data)[0])
 
     def _error_of(self, x: np.ndarray) -> tuple[np.ndarray, Any, Any]:
         """The standard error of each row of x b, its degrees of freedom, and its t's factor."""

@@ -228,8 +228,8 @@ def _clustered(setting: Setting, fit: Regression, **parts: Any) -> ClusteredRank
         seen=seen,
         dependence=independent_units(setting.panel),
         columns=np.empty((fit.nobs, 0)),
-        resid=scores,  # A shift leaves their mean alone, so the bootstrap need not fit them again.
-        bounded=True,
+        resid=scores,
+        ranked=True,
         effect=instrument_effect(fit, slopes[:, None] * x) if is_instrumented else None,
     )
     return ClusteredRanking(resid=resid, scores=scores, influence=scores, summed=summed, **parts)

@@ -170,7 +170,7 @@ class DQRResults(SpreadResults):
 
     def _scale_at(self, new: NewRows) -> Scale:
         """It is NaN where it is not positive, except in an average."""
-        x, index = self._rows(new.exog)
+        x, index = new.rows(self.model.data)
         scale = x @ self._scale_fit.scale_coef
         if (scale <= 0).any() and not (new.quiet and new.exog is None):
             doubt(
@@ -202,7 +202,7 @@ class DQRResults(SpreadResults):
         return self._scale_fit.table_levels, self._scale_fit.table_quantiles
 
     def _noise(self, new: NewRows) -> np.ndarray:
-        return self._noise_at(self._rows(new.exog)[0])
+        return self._noise_at(new.rows(self.model.data)[0])
 
     def _noise_at(self, x: np.ndarray) -> np.ndarray:
         design, weights = self.model.exog, relative_weights(self.model.data)

@@ -81,7 +81,7 @@ class VariancePredictions(LeastSquaresSpread):
     def _scale(self, new: NewRows, model: BaseFGLS) -> tuple[pd.Series, np.ndarray]:
         """The standard deviations, and the scale variables behind them."""
         gamma, is_new = self.log_variance_coef, new.exog is not None or new.exog_scale is not None
-        z, index = model._scale_rows(new.exog, new.exog_scale, new.absorb)
+        z, index = model._scale_rows(new)
         slopes, known = (
             z @ gamma[1:],
             model._known_weights(new.exog, new.weights, new.absorb, index),
@@ -129,7 +129,7 @@ class VariancePredictions(LeastSquaresSpread):
         moved = copy(self.model)
         moved._shift = 1e-6 * float(np.std(self.model._first.fitted)) or 1.0
         before, after = (self._scale(new, each)[0].to_numpy() for each in (self.model, moved))
-        return np.log(after / before)[:, None] / moved._shift * self._rows(new.exog)[0]
+        return np.log(after / before)[:, None] / moved._shift * new.rows(self.model.data)[0]
 
     @cached_property
     def _absorbed_drift(self) -> np.ndarray:

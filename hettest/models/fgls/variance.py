@@ -27,6 +27,7 @@ from hettest.fits.least_squares import LeastSquaresFit
 from hettest.fits.protocol import Fit
 from hettest.fits.solve import solve
 from hettest.models.least_squares_spread import known_weights
+from hettest.models.margins import NewRows
 from hettest.models.model import Model
 from hettest.models.new_effects import effects_at
 
@@ -259,20 +260,20 @@ class BaseFGLS(Model):
         on_fitted = z is None and (self.on_fitted or self.expressions.scale_uses_fitted)
         return Estimator.of(self._first, z or self._z, on_fitted, method)
 
-    def _scale_rows(self, exog: Any, exog_scale: Any, absorb: Any) -> tuple[np.ndarray, pd.Index]:
+    def _scale_rows(self, new: NewRows) -> tuple[np.ndarray, pd.Index]:
         """The scale variables of new data, or of the fitted rows."""
-        z, data = self._z, self.data
-        if exog_scale is not None:
+        z, data, exog, absorb = self._z, self.data, new.exog, new.absorb
+        if new.exog_scale is not None:
             if data.z is None:
                 raise InputError("exog_scale is for a model with scale variables of its own.")
-            return z.new(exog_scale)
+            return z.new(new.exog_scale)
         if exog is None:
             return z.values, data.index
         if self.on_fitted:
             fitted = self._fitted(self._first, exog, absorb)
             return fitted.to_numpy()[:, None][:, : z.width], fitted.index
         if data.z is None:
-            x, index = data.x.new(exog)
+            x, index = new.rows(data)
             return x[:, [data.x.picks.index(j) for j in z.picks]], index
         if self.expressions.scale_uses_fitted:
             fitted = self._fitted(self._first, exog, absorb)

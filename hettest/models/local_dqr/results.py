@@ -242,7 +242,7 @@ class LocalLinearDQRResults(SpreadResults):
         model = self.model
         if model.on_fitted or new.exog is None or new.exog_scale is not None:
             return self._scale_at(new)
-        given = scale_beside(model._scale, model.data.x, new.exog, self._rows(new.exog)[0])
+        given = scale_beside(model._scale, model.data.x, new.exog, new.rows(self.model.data)[0])
         return self._scale_at(NewRows(given))
 
     def _parametric(self, exog: Any, points: np.ndarray, w: np.ndarray) -> np.ndarray:
@@ -293,7 +293,7 @@ class LocalLinearDQRResults(SpreadResults):
 
     def _noise(self, new: NewRows) -> np.ndarray:
         variances = self.predict_variance().to_numpy()
-        return mean_variance(self.model.exog, variances, self._rows(new.exog)[0])
+        return mean_variance(self.model.exog, variances, new.rows(self.model.data)[0])
 
     def _factor(self, w: np.ndarray | None) -> np.ndarray | float:
         """exp(2 w'gamma), with w less its means. None stands for those means."""

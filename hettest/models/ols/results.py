@@ -157,7 +157,7 @@ class OLSResults(LeastSquaresSpread):
         )
 
     def _scale_at(self, new: NewRows) -> Scale:
-        model, index = self.model, self._rows(new.exog)[1]
+        model, index = self.model, new.rows(self.model.data)[1]
         known = model.weights
         if known is not None and (new.exog is not None or new.weights is not None):
             given = model._weights_of(new.exog) if new.weights is None else new.weights
