@@ -32,6 +32,8 @@ OF_RESULTS = _by_name(
         "compare_lr_test condition_number df_model ess f_pvalue fvalue get_influence "
         "llf mse_model mse_resid mse_total resid_pearson rsquared rsquared_adj scale ssr "
         "uncentered_tss wresid": "It belongs to least squares: fit hettest.OLS or hettest.FGLS.",
+        "get_margeff get_prediction margins predict_interval predict_quantiles predict_scale "
+        "scale_equation": "It needs a model of the spread, such as hettest.DQR or hettest.FGLS.",
         "get_robustcov_results": "Fit again with another cov_type, where fit() takes one.",
         "cov_HC0 cov_HC1 cov_HC2 cov_HC3": 'Use cov_params() after OLS.fit(cov_type="HC1").',
         "normalized_cov_params": "Use cov_params(), which is already scaled.",

@@ -40,6 +40,7 @@ COLUMNS = ["variable", "comparison", "effect", "se", "pvalue", "lower", "upper"]
 _STEP = 1e-4
 _ROUNDING_FUNCTIONS = {"round", "floor", "ceil", "rint", "trunc", "sign", "digitize", "cut", "qcut"}
 _PLOTTED_ROWS, _PLOTTED_POINTS = 1000, 41
+_NO_VARIABLE = 'The model has no column of the data to vary. Name one, as in "y ~ x".'
 
 # Rows, and the matrix that takes their predictions to a part of each average.
 Probe = tuple[pd.DataFrame, sparse.csr_matrix]
@@ -99,6 +100,8 @@ class Variables:
 
     def checked(self, name: Any, role: str) -> str:
         """`name`, if it is one of `names`."""
+        if not self.names:
+            raise InputError(_NO_VARIABLE)
         if not isinstance(name, str) or name not in self.names:
             raise InputError(
                 f"{role}: the model has no variable {name!r}. Its variables, as the data name "
@@ -198,6 +201,8 @@ def averages(
     for note in {each.code: each for each in doubts}.values():
         warn(note)
     x, sd, gradient = (np.concatenate([sum(p[k] for p in ps) for ps in parts]) for k in range(3))
+    if np.isnan(x).any() or np.isnan(sd).any():
+        raise InputError("The formula is undefined at some of these values. Choose others in at=.")
     # Classical errors, which FGLS has by default, would ignore the clusters.
     if of == "mean" and not (results.model.data.clusters and results.cov_type == "nonrobust"):
         error, df, factor = results._error_of(x)
@@ -290,7 +295,7 @@ def _chosen(variables: Variables, names: Any) -> list[str]:
             raise InputError(text)
         doubt(text, "no-slope")
     if not chosen:
-        raise InputError("The model has no variable to take margins of.")
+        raise InputError(_NO_VARIABLE)
     return chosen
 
 

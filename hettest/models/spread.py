@@ -237,6 +237,8 @@ class SpreadResults(CoefficientResults):
             call = ast.parse(name, mode="eval").body
         except SyntaxError:
             call = None
+        if isinstance(call, ast.Call) and ast.unparse(call.func) == "I" and call.args:
+            call = call.args[0]
         match call:
             case ast.Call(ast.Name(id=kind) | ast.Attribute(attr=kind), [_]) if kind in _LOGARITHMS:
                 return _LOGARITHMS[kind]

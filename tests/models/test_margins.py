@@ -175,6 +175,18 @@ def test_a_smooth_scales_error_is_its_spread_over_samples(name):
     assert np.sqrt(np.mean(found.se**2)) == pytest.approx(found.effect.std(), rel=0.18)
 
 
+def test_a_lone_curves_equation_is_its_nearest_line():
+    formula = "np.log(wage) ~ x + I(x**2) + union"
+    fits = [
+        ht.local_linear_dqr(formula, wages(s), scale="~ x").fit(n_quantiles=20) for s in range(100)
+    ]
+    slope = np.polyfit(DATA.x, np.log(fits[0].predict_scale()), 1)[0]
+    assert fits[0].scale_equation.params.to_dict() == {"x": pytest.approx(slope)}
+    assert fits[0].scale_params.empty
+    found = pd.concat(fit.scale_equation.table() for fit in fits)
+    assert found["std err"].mean() == pytest.approx(found.coef.std(), rel=0.18)
+
+
 def test_the_band_is_wide_at_a_lone_row():
     far = DATA.assign(x=DATA.x.where(DATA.index > 0, 6.0))
     fit = ht.local_linear_dqr("np.log(wage) ~ x + I(x**2) + union", far, scale="~ x").fit()
@@ -255,6 +267,7 @@ def test_the_plot_draws_the_average_scale_inside_its_band(name):
         (lambda r: r.margins(of="variance"), "of must be"),
         (lambda r: r.margins(at={"region": "south"}), "cannot be 'south'"),
         (lambda r: r.margins(at={"x": np.nan}), "finite numbers"),
+        (lambda r: r.margins(at={"x": -2}), "undefined at some of these values"),
         (lambda r: r.margins(at=3), "at must be a dict"),
         (lambda r: r.margins(by="nowhere"), "nowhere"),
         (lambda r: r.plot("scale", regressor="z"), "no variable 'z'"),

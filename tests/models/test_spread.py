@@ -192,6 +192,11 @@ def test_the_tests_take_any_of_our_regressions(model):
         assert "least-squares-refit" in codes(found)
 
 
+def test_a_model_with_no_spread_names_one_that_has():
+    with pytest.raises(AttributeError, match=r"no get_prediction.*hettest\.DQR"):
+        ht.quantreg("wage ~ x", wages()).fit().get_prediction(NEW)
+
+
 def test_a_table_shows_each_models_own_equations():
     fits = [fitted(name) for name in ("local", "fgls", "rank")]
     table = ht.table(fits)

@@ -84,15 +84,20 @@ class LocalLinearDQRResults(SpreadResults):
 
     @property
     def scale_equation(self) -> Equation:
-        """The slopes of the log standard deviation in the scale's further variables, if it has any.
+        """The slopes of the log standard deviation in the variables that shift the curve.
 
-        The curve in the smoothing variable has no coefficients: see `margins` and `variance_band`.
+        If there are none, it has the slope of the straight line that is nearest to the curve.
         """
-        coef = np.empty(0) if self.scale_coef is None else self.scale_coef
-        cov = np.empty((0, 0)) if self.scale_cov is None else self.scale_cov
-        design = None if self.scale_coef is None else self.model._scale
-        names = tuple(self.model.shift_names)
-        return Equation(link="log sd", names=names, coef=coef, cov=cov, design=design)
+        if self.scale_coef is not None and self.scale_cov is not None:
+            names, coef, cov = tuple(self.model.shift_names), self.scale_coef, self.scale_cov
+            return Equation(
+                link="log sd", names=names, coef=coef, cov=cov, design=self.model._scale
+            )
+        centred, scale = self._along - self._along.mean(), self._scale_at(NewRows())
+        weights, sd = centred[None] / (centred @ centred), scale.sd.to_numpy()
+        rows = self._scale_influence(weights / sd @ scale.gradient())
+        names, coef = (self.model.scale_name,), weights @ np.log(sd)
+        return Equation(link="log sd", names=names, coef=coef, cov=rows.T @ rows)
 
     @property
     def equations(self) -> dict[str, Equation]:
@@ -103,12 +108,12 @@ class LocalLinearDQRResults(SpreadResults):
     @property
     def scale_params(self) -> pd.Series:
         """gamma: the slopes of the log standard deviation in the scale's further variables."""
-        return self.scale_equation.params
+        return self.scale_equation.params[self.model.shift_names]
 
     @property
     def scale_bse(self) -> pd.Series:
         """The standard errors of `scale_params`."""
-        return self.scale_equation.bse
+        return self.scale_equation.bse[self.model.shift_names]
 
     def predict_variance(self, exog: Any = None) -> pd.Series:
         """The variance of the response, which is always positive."""
