@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::hettest.HettestWarning")
 
 SAVED = Path(__file__).parent / "saved" / "v1"
 SECOND = SAVED.with_name("v2")
+THIRD = SAVED.with_name("v3")
 NEW = {"x": [1.5, 2.5]}
 
 
@@ -29,6 +30,17 @@ def leading_numbers(results):
         return [results.verdict.pvalue, *results.scale_ratios.ratio, *results.params]
     test = results.test_heteroskedasticity()
     return [*np.ravel(estimates(results)), *np.ravel(results.bse), test.statistic]
+
+
+def third_numbers(results):
+    """Numbers that rest on the fields which version 3 added."""
+    if isinstance(results, ht.Diagnosis):
+        drawn = results.verdict.plot().axes[0].lines[0].get_ydata()
+        return [*leading_numbers(results), max(drawn), len(results.tests["White"].steps)]
+    if isinstance(results, ht.QuantRegMultiResults):
+        return results.contrast(*results.taus[[900, 100]]).iloc[:, :2].to_numpy().ravel().tolist()
+    counts = [results.nobs, results.model.data.n_singletons]
+    return [*counts, *results.bse, *results.pvalues, *results.margins(of=0.75).se]
 
 
 @pytest.mark.parametrize("name", FITS)
@@ -70,6 +82,20 @@ def test_version_two_files_open_whole(name):
     results = ht.load(SECOND / f"{name}.hettest")
     assert leading_numbers(results) == pytest.approx(expected, rel=1e-6)
     assert len(str(results.summary()).splitlines()) > 10
+
+
+@pytest.mark.parametrize("name", json.loads((THIRD / "expected.json").read_text()))
+def test_version_three_files_open_whole(name):
+    """And so are these."""
+    expected, path = (
+        json.loads((THIRD / "expected.json").read_text())[name],
+        THIRD / f"{name}.hettest",
+    )
+    with zipfile.ZipFile(path) as archive:
+        assert json.loads(archive.read("manifest.json"))["version"] == 3
+    results = ht.load(path)
+    assert third_numbers(results) == pytest.approx(expected, rel=1e-6)
+    assert len(str(results.summary(keep="x")).splitlines()) > 10
 
 
 def test_a_column_that_is_now_taken_for_rounding_stays_in_a_saved_fit():

@@ -81,7 +81,10 @@ def test_a_linear_terms_margin_is_its_row_of_the_table(keywords):
     table, rows = fit.margins(of="mean"), ["x", "union"]
     expected = pd.concat([fit.params, fit.bse, fit.pvalues, fit.conf_int()], axis=1).loc[rows]
     np.testing.assert_allclose(table.iloc[:, 2:], expected, rtol=1e-6)
-    np.testing.assert_allclose(fit.get_margeff().margeff_se, fit.bse[rows], rtol=1e-6)
+    habit = fit.get_margeff()
+    found = np.column_stack([habit.margeff, habit.margeff_se, habit.pvalues, habit.conf_int()])
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+    assert "dy/dx" in str(habit.summary())
 
 
 def test_a_linear_scales_margin_is_its_row_of_the_scale_equation():
