@@ -218,8 +218,6 @@ def averages(
         )
         own_df, factor = heavy_tail_adjustment(rows, results.model.data)
         error, df = found.bse, np.minimum(found.df, own_df)
-        if of == "sd" and (equation := results.scale_equation).link == "sd":
-            error = np.sqrt(np.maximum(np.sum(gradient @ equation.cov * gradient, axis=1), 0))
     return coefficient_table(pd.Series(a * x @ results.coef + b * sd), error, df, alpha, factor)
 
 

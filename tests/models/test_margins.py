@@ -87,10 +87,13 @@ def test_a_linear_terms_margin_is_its_row_of_the_table(keywords):
     assert "dy/dx" in str(habit.summary())
 
 
-def test_a_linear_scales_margin_is_its_row_of_the_scale_equation():
-    fit = ht.dqr("np.log(wage) ~ x + union", DATA).fit().fit_scale(dist=stats.norm)
-    expected = fit.scale_equation.table().iloc[1:, :2]
-    np.testing.assert_allclose(fit.margins()[["effect", "se"]], expected, rtol=1e-6)
+@pytest.mark.parametrize("trim", [0, 0.1])
+def test_a_linear_scales_error_is_near_its_equations_under_normal_errors(trim):
+    fit = ht.dqr(
+        "y ~ group", two_groups(6000).assign(w=1 + np.arange(6000) % 3), sample_weights="w"
+    )
+    fit = fit.fit(trim=trim, n_quantiles=299)
+    assert fit.margins().se[0] == pytest.approx(fit.scale_equation.bse["group"], rel=0.08)
 
 
 def test_declared_clusters_count_even_under_classical_errors():

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from hettest._linalg import inverse_gram
 from hettest._parallel import Progress
 from hettest.exceptions import collected_doubts, doubt
 from hettest.inference.covariance import mean_variance
@@ -16,8 +17,8 @@ from hettest.inference.distributions import NORMAL
 from hettest.inference.hypothesis import HypothesisTest
 from hettest.inference.resampling import Resampler, Seed
 from hettest.models.dqr import figures
-from hettest.models.dqr.covariance import PathCovariance
-from hettest.models.dqr.estimator import QuantilePath, WeightedSample, default_count
+from hettest.models.dqr.covariance import SCALE_FLOOR, PathCovariance
+from hettest.models.dqr.estimator import DENSE, QuantilePath, WeightedSample, default_count
 from hettest.models.dqr.linear_scale import fit_linear_scale, not_positive
 from hettest.models.dqr.process_test import process_test
 from hettest.models.equations import Equation
@@ -183,18 +184,24 @@ class DQRResults(SpreadResults):
         )
 
     def _scale_influence(self, gradients: np.ndarray) -> np.ndarray:
-        weights = self._even_path.shares * self._scale_fit.grid_quantiles
-        return (
-            self._path_influence(weights / (weights @ self._scale_fit.grid_quantiles)) @ gradients.T
-        )
+        """That of the squared standardised residuals, cut off where a short grid ends.
+
+        `scale_cov` smooths the density, which understates what the farthest rows can do.
+        """
+        own, x, survey = self._scale_fit, self.model.exog, relative_weights(self.model.data)
+        w, scale = np.ones(self.nobs) if survey is None else survey, x @ own.scale_coef
+        scale = np.maximum(scale, SCALE_FLOOR * np.abs(scale).mean())
+        inverse, u = inverse_gram(x, w / scale), self.resid.to_numpy() / scale
+        u /= np.maximum(1 - w / scale * np.sum(x @ inverse * x, axis=1), 0.5)  # as if left out
+        if self.trim or len(own.grid_quantiles) < min(DENSE, self.nobs):
+            u = np.clip(u, *own.grid_quantiles[[0, -1]])
+        excess = w * (u**2 - np.average(u**2, weights=w)) / (2 * (1 - 2 * self.trim))
+        return x @ (inverse @ gradients.T) * excess[:, None]
 
     @cached_property
     def _mean_influence(self) -> np.ndarray:
-        return self._path_influence(self._even_path.shares)
-
-    def _path_influence(self, shares: np.ndarray) -> np.ndarray:
-        data = self.model.data
-        influence = PathCovariance(self._even_path, WeightedSample.of(data)).influence(shares)
+        data, path = self.model.data, self._even_path
+        influence = PathCovariance(path, WeightedSample.of(data)).influence(path.shares)
         return data.sorted().restore(influence.rows() @ np.asarray(influence.to_coef).T)
 
     @property
