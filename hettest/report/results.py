@@ -225,7 +225,7 @@ class Diagnosis(Storable):
         if column.isna().all():
             raise InputError("regressor is missing in every row of the fit.")
         if column.dtype.kind == "M":  # As years, with their fractions
-            return column.dt.year + (column.dt.dayofyear - 1) / 366
+            return column.dt.year + (column.dt.day_of_year - 1) / 366
         is_numeric = column.dtype.kind in "iuf" and column.nunique() > 2
         return column.astype(float if is_numeric else "category")
 

@@ -292,7 +292,7 @@ class QuantileARCHResults(CoefficientResults):
         if isinstance(model.lags, str):
             lags += f" (chosen by {model.lags.upper()} from 1 to {model.max_lags})"
         terms = {"linear": "sd on absolute lags", "quadratic": "variance on squared lags"}
-        form = f"{model.form} ({terms[model.form]})"
+        form = f"{model.form} ({terms[model.form]}, for errors of variance 1)"
         facts: list[tuple[str, Any]] = [("Form", form), ("Lags", lags)]
         if self.decay is not None:
             facts.append(("Memory", self._memory_in_words(self.decay)))
@@ -338,7 +338,7 @@ class QuantileARCHResults(CoefficientResults):
             link=link,
             names=names,
             design=None,
-            heading="ARCH equation (errors of variance 1)",
+            heading="ARCH equation",
         )
 
     def _plot_scale(self, ax: Any) -> "Figure":
