@@ -118,11 +118,11 @@ TABLES = {
 
 def pvalues(series: np.ndarray, lags: int, grids: tuple[int, ...]) -> dict[str, np.ndarray]:
     """Each test's p-values for many series, from one pass of the solver over all the grids."""
-    fit = stats.Autoregression.of(np.abs(series), lags)
+    fit = stats.LagRegression.of(np.abs(series), lags)
     grid = np.unique(np.concatenate([stats.quantile_grid(0, count) for count in grids]))
     slopes, density = fit.quantile_slopes(grid), stats.quantile_density(fit.response, grid)
     limit = ChiSquare(lags)
-    within = stats.Autoregression.of(fit.response, lags)
+    within = stats.LagRegression.of(fit.response, lags)
     found = {
         "LM": limit.sf(within.chi_square(within.least_squares_slopes())),
         "LBS": NORMAL.sf(stats.lee_king(within.response**2, within.design[..., 1:] ** 2)),
