@@ -153,7 +153,7 @@ def _from_calendar(labels: pd.Index) -> np.ndarray | None:
     if dates is None:
         return None
     months = np.asarray(12 * dates.year + dates.month, dtype=np.int64)
-    is_monthly = np.ptp(dates.day) == 0 or dates.is_month_end.all()
+    is_monthly = dates.day.nunique() == 1 or dates.is_month_end.all()
     return months if is_monthly and pd.Index(months).is_unique else np.asarray(dates.asi8)
 
 

@@ -347,9 +347,10 @@ def find_outliers(x: np.ndarray, design: StandardDesign) -> tuple[np.ndarray, np
     count = min(design.n, 2 * design.p + 20)
     rows = design.original(np.argpartition(design.norm[: design.n], -count)[-count:])
     typical[typical == 0] = np.inf
-    sizes = (np.abs(x[rows] - centre) / typical).max(axis=1)
-    if sizes.max() > _FAR:  # a smaller outlier may hide behind it, with an ordinary leverage
-        rows, sizes = np.arange(len(x)), (np.abs(x - centre) / typical).max(axis=1)
+    with np.errstate(over="ignore"):  # An infinite size is far too.
+        sizes = (np.abs(x[rows] - centre) / typical).max(axis=1)
+        if sizes.max() > _FAR:  # a smaller outlier may hide behind it, with an ordinary leverage
+            rows, sizes = np.arange(len(x)), (np.abs(x - centre) / typical).max(axis=1)
     return rows[sizes > _FAR], sizes[sizes > _FAR]
 
 

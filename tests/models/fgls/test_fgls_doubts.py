@@ -99,7 +99,7 @@ def test_the_mean_at_zero_has_the_intercepts_interval():
 def test_the_summary_prints_no_table_twice(statistic):
     fit = ht.FGLS.from_formula("y ~ x", sample()).fit()
     sections = fit.summary(test=fit.test_heteroskedasticity(statistic=statistic)).sections
-    columns = [s.frame.iloc[:, 0].round(6) for s in sections if isinstance(s, Table)]
+    columns = [s.frame.iloc[:, 0].astype(float).round(6) for s in sections if isinstance(s, Table)]
     assert len(columns) >= 3
     assert not pd.Series(map(tuple, columns)).duplicated().any()
 
